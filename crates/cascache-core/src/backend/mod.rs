@@ -1,0 +1,29 @@
+//! What a backend implements, and the types that those traits speak in.
+//!
+//! | Trait | Keeps | Joined by |
+//! |---|---|---|
+//! | [`Provider`], and optionally [`Adder`] | values, as bytes | [`Composed::new`](crate::Composed::new) |
+//! | [`GenStore`] | versions | [`Composed::gen_store`](crate::Composed::gen_store) |
+//! | [`KeyMutator`] | both, in one record | [`Colocated::new`](crate::Colocated::new) |
+//!
+//! Each has a conformance suite in `cascache-testkit`. Methods added in later releases will have
+//! defaults.
+
+mod gen_store;
+mod key_mutator;
+mod provider;
+mod scope;
+mod ttl;
+
+pub use gen_store::{GenStore, Revocation, VersionState};
+pub(crate) use key_mutator::Origin;
+pub use key_mutator::{Fill, Found, Hit, Intent, KeyMutator};
+pub use provider::{AddOutcome, Adder, CostInput, Entry, EntryKind, Provider, SetOutcome};
+pub use scope::Scope;
+pub(crate) use scope::Settings;
+pub use ttl::Ttl;
+
+pub use crate::version::Token;
+
+/// The future that a backend method returns: write `Box::pin(async move { .. })`.
+pub type BoxFuture<'a, T> = std::pin::Pin<Box<dyn Future<Output = T> + Send + 'a>>;

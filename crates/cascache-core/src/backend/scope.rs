@@ -1,0 +1,137 @@
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{CostInput, Token, Ttl};
+use crate::clock::SystemClock;
+use crate::hooks::{Event, EventKind, Hooks};
+use crate::key::KeySpace;
+use crate::stats::{Counter, Counters};
+use crate::{Clock, Codec, Error, ErrorKind};
+
+type CostFn = Box<dyn Fn(&CostInput<'_>) -> u64 + Send + Sync>;
+
+/// The builder's options that stores need.
+pub(crate) struct Settings {
+    pub(crate) ttl: Duration,
+    pub(crate) max_value_size: usize,
+    pub(crate) cost: CostFn,
+    pub(crate) clock: Box<dyn Clock>,
+    pub(crate) hooks: Vec<Box<dyn Hooks>>,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self {
+            ttl: Duration::from_secs(600),
+            max_value_size: 16 << 20,
+            cost: Box::new(|input| (input.key.len() + input.bytes.len()) as u64),
+            clock: Box::new(SystemClock),
+            hooks: Vec::new(),
+        }
+    }
+}
+
+/// The cache on whose behalf a backend is called: its namespace, its clock and its hooks.
+#[derive(Clone)]
+pub struct Scope(Arc<Inner>);
+
+struct Inner {
+    id: Token,
+    namespace: String,
+    version_names: KeySpace,
+    settings: Settings,
+    counters: Counters,
+}
+
+impl Scope {
+    /// A scope with the default options, to use a backend without a cache.
+    pub fn new(namespace: impl Into<String>) -> Self {
+        Self::with_settings(namespace.into(), Settings::default())
+    }
+
+    pub(crate) fn with_settings(namespace: String, settings: Settings) -> Self {
+        let version_names = KeySpace::new("cas:v1:gen", &namespace);
+        let (id, counters) = (Token::mint(), Counters::default());
+        Self(Arc::new(Inner { id, namespace, version_names, settings, counters }))
+    }
+
+    /// The cache's namespace. Equal keys of different namespaces are different keys.
+    pub fn namespace(&self) -> &str {
+        &self.0.namespace
+    }
+
+    /// The time on the cache's [`Clock`].
+    #[inline]
+    pub fn now(&self) -> Duration {
+        self.0.settings.clock.now()
+    }
+
+    /// An event of this cache, to [`emit`](Self::emit).
+    pub fn event(&self, kind: EventKind) -> Event<'_> {
+        Event::new(self.namespace(), kind)
+    }
+
+    /// Counts `event` in the cache's stats and hands it to the hooks.
+    pub fn emit(&self, event: Event<'_>) {
+        match event.kind() {
+            EventKind::FillLost | EventKind::WriteRejected => self.count(Counter::RefusedFill, 1),
+            EventKind::Healed(_) | EventKind::BatchRejected(_) => {}
+            _ => self.count(Counter::Error, event.error().is_some().into()),
+        }
+        for hooks in &self.0.settings.hooks {
+            hooks.on_event(&event);
+        }
+    }
+
+    /// Tells this cache from every other, in any process.
+    #[doc(hidden)]
+    pub fn id(&self) -> Token {
+        self.0.id
+    }
+
+    /// The names under which this namespace's versions are kept.
+    #[doc(hidden)]
+    pub fn version_names(&self) -> &KeySpace {
+        &self.0.version_names
+    }
+
+    pub(crate) fn settings(&self) -> &Settings {
+        &self.0.settings
+    }
+
+    pub(crate) fn counters(&self) -> &Counters {
+        &self.0.counters
+    }
+
+    #[inline]
+    pub(crate) fn count(&self, counter: Counter, count: usize) {
+        self.0.counters.add(counter, count);
+    }
+
+    pub(crate) fn report(&self, kind: EventKind, error: &Error) {
+        self.emit(self.event(kind).with_error(error));
+    }
+
+    pub(crate) fn default_ttl(&self) -> Ttl {
+        Ttl::new(self.0.settings.ttl)
+    }
+
+    /// Encodes `value`, within the cache's size limit.
+    pub(crate) fn encode<V>(&self, codec: &impl Codec<V>, value: &V) -> Result<Vec<u8>, Error> {
+        let payload = codec.encode(value)?;
+        let (len, limit) = (payload.len(), self.0.settings.max_value_size);
+        if len > limit {
+            let message =
+                format!("the value has {len} bytes, over the `max_value_size` of {limit}");
+            return Err(Error::new(ErrorKind::ValueTooLarge, message));
+        }
+        Ok(payload)
+    }
+}
+
+impl fmt::Debug for Scope {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Scope").field("namespace", &self.namespace()).finish_non_exhaustive()
+    }
+}

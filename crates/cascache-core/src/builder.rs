@@ -1,0 +1,171 @@
+use std::error::Error as StdError;
+use std::fmt;
+use std::time::Duration;
+
+use crate::backend::{CostInput, Scope, Settings, Ttl};
+use crate::cache::expiry::Expiry;
+use crate::cache::guard::Guards;
+use crate::key::check_namespace;
+use crate::{Cache, Clock, Error, Hooks, IntoStore, Verdict};
+
+/// The options of a [`Cache`], from [`Cache::builder`]. [`build`](Self::build) checks them.
+///
+/// ```
+/// use std::time::Duration;
+/// use cascache_core::Cache;
+///
+/// // Keep rows for an hour, and "not found" for five seconds.
+/// let builder = Cache::<Option<String>>::builder("user")
+///     .ttl(Duration::from_secs(3_600))
+///     .ttl_for(|user| user.is_none().then_some(Duration::from_secs(5)))
+///     .ttl_jitter(0.1);
+/// ```
+#[must_use]
+pub struct Builder<V> {
+    namespace: String,
+    settings: Settings,
+    expiry: Expiry<V>,
+    guards: Guards<V>,
+    hold_ttl: Duration,
+    enabled: bool,
+}
+
+impl<V: Clone + Send + Sync + 'static> Builder<V> {
+    pub(crate) fn new(namespace: String) -> Self {
+        Self {
+            namespace,
+            settings: Settings::default(),
+            expiry: Expiry { ttl_for: None, jitter: 0.0 },
+            guards: Guards { single: None, batch: None },
+            hold_ttl: Duration::from_secs(10),
+            enabled: true,
+        }
+    }
+
+    /// How long values are kept: 10 minutes by default. A TTL only frees memory; reads are safe
+    /// however long it is.
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.settings.ttl = ttl;
+        self
+    }
+
+    /// Chooses a TTL from the value. `None` stands for the default.
+    pub fn ttl_for(mut self, ttl: impl Fn(&V) -> Option<Duration> + Send + Sync + 'static) -> Self {
+        self.expiry.ttl_for = Some(Box::new(ttl));
+        self
+    }
+
+    /// Shortens each TTL at random by up to this fraction, so that values loaded together do not
+    /// expire together. At least 0, the default, and below 1. A TTL given in a call is left as it is.
+    pub fn ttl_jitter(mut self, fraction: f64) -> Self {
+        self.expiry.jitter = fraction;
+        self
+    }
+
+    /// With `false`, reads miss and nothing is stored. Invalidations and holds still go through,
+    /// since other processes may be enabled.
+    pub fn enabled(mut self, enabled: bool) -> Self {
+        self.enabled = enabled;
+        self
+    }
+
+    /// The most bytes that an encoded value may have: 16 MiB by default, 512 MiB at most.
+    pub fn max_value_size(mut self, bytes: usize) -> Self {
+        self.settings.max_value_size = bytes;
+        self
+    }
+
+    /// How long the hold of [`write_with`](Cache::write_with) lasts unless it is lifted: 10 s by
+    /// default. Make it longer than any write can take.
+    pub fn hold_ttl(mut self, ttl: Duration) -> Self {
+        self.hold_ttl = ttl;
+        self
+    }
+
+    /// What an entry counts against the capacity of a [`Provider`](crate::Provider). By default,
+    /// the bytes of its key and frame.
+    pub fn cost(mut self, cost: impl Fn(&CostInput<'_>) -> u64 + Send + Sync + 'static) -> Self {
+        self.settings.cost = Box::new(cost);
+        self
+    }
+
+    /// Adds a receiver of events, beside any added before.
+    pub fn hooks(mut self, hooks: impl Hooks) -> Self {
+        self.settings.hooks.push(Box::new(hooks));
+        self
+    }
+
+    /// Replaces the clock by which entries in this process expire. Redis keeps its own time.
+    pub fn clock(mut self, clock: impl Clock) -> Self {
+        self.settings.clock = Box::new(clock);
+        self
+    }
+
+    /// Checks each hit, given its key and a clone of its value, before it is served. A rejection or
+    /// an error deletes the entry and makes the read a miss. Freshly loaded values are not checked.
+    ///
+    /// Many-key reads call it for each hit, unless there is a [`batch_guard`](Self::batch_guard).
+    ///
+    /// ```
+    /// use cascache_core::{Cache, Verdict};
+    ///
+    /// let builder = Cache::<u32>::builder("stock").guard(|_key, units| async move {
+    ///     Ok::<_, std::io::Error>(if units > 0 { Verdict::Accept } else { Verdict::Reject })
+    /// });
+    /// ```
+    pub fn guard<F, Fut, E>(mut self, guard: F) -> Self
+    where
+        F: Fn(String, V) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<Verdict, E>> + Send + 'static,
+        E: Into<Box<dyn StdError + Send + Sync>>,
+    {
+        self.guards.single = Some(Box::new(move |key, value| {
+            let verdict = guard(key, value);
+            Box::pin(async { verdict.await.map_err(Into::into) })
+        }));
+        self
+    }
+
+    /// Checks all the hits of a read in one call, and names the keys to reject. An error rejects
+    /// them all.
+    ///
+    /// Reads of one key call it too, unless there is a [`guard`](Self::guard).
+    pub fn batch_guard<F, Fut, E>(mut self, guard: F) -> Self
+    where
+        F: Fn(Vec<(String, V)>) -> Fut + Send + Sync + 'static,
+        Fut: Future<Output = Result<Vec<String>, E>> + Send + 'static,
+        E: Into<Box<dyn StdError + Send + Sync>>,
+    {
+        self.guards.batch = Some(Box::new(move |hits| {
+            let rejected = guard(hits);
+            Box::pin(async { rejected.await.map_err(Into::into) })
+        }));
+        self
+    }
+
+    /// Builds the cache on `store`.
+    ///
+    /// # Errors
+    ///
+    /// [`ErrorKind::Config`](crate::ErrorKind::Config), naming the option that is out of range.
+    pub fn build(self, store: impl IntoStore<V>) -> Result<Cache<V>, Error> {
+        check_namespace(&self.namespace)?;
+        Ttl::from_option("ttl", self.settings.ttl)?;
+        let hold_ttl = Ttl::from_option("hold_ttl", self.hold_ttl)?;
+        if !(0.0..1.0).contains(&self.expiry.jitter) {
+            return Err(Error::bad_option("ttl_jitter", "must be at least 0 and below 1"));
+        }
+        if !(1..=512 << 20).contains(&self.settings.max_value_size) {
+            return Err(Error::bad_option("max_value_size", "must be from 1 byte to 512 MiB"));
+        }
+        let scope = Scope::with_settings(self.namespace, self.settings);
+        let store = store.into_store(scope.clone())?;
+        Ok(Cache::new(store, scope, self.expiry, self.guards, hold_ttl, self.enabled))
+    }
+}
+
+impl<V> fmt::Debug for Builder<V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Builder").field("namespace", &self.namespace).finish_non_exhaustive()
+    }
+}

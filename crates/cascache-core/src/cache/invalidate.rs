@@ -1,0 +1,69 @@
+//! Invalidation.
+
+use super::distinct;
+use crate::backend::Revocation;
+use crate::hooks::EventKind;
+use crate::key::check_key;
+use crate::{Cache, Error};
+
+impl<V: Clone + Send + Sync + 'static> Cache<V> {
+    /// Ends the cached value of `key`, and every load of it that is under way. Call it **after**
+    /// the write has been committed; [`write_with`](Self::write_with) also covers a crash in between.
+    ///
+    /// Once it has returned `Ok`, no read that starts afterwards, in any process that shares the
+    /// version store, returns a value loaded before this call.
+    ///
+    /// # Errors
+    ///
+    /// If the key is invalid, the cache is closed, or the store did not confirm. Other processes
+    /// may then still serve the old value. On Redis, this process misses on the key and retries in
+    /// the background, as it does when the future is dropped after its first poll.
+    pub async fn invalidate(&self, key: &str) -> Result<(), Error> {
+        self.check_key(key)?;
+        self.revoke(Revocation::Keys(&[key])).await
+    }
+
+    /// [`invalidate`](Self::invalidate) for many keys. It is not atomic across them.
+    ///
+    /// # Errors
+    ///
+    /// The error [names](Error::unconfirmed_keys) the keys that are invalid or unconfirmed. All the
+    /// others have been invalidated.
+    pub async fn invalidate_many<K: AsRef<str>>(&self, keys: &[K]) -> Result<(), Error> {
+        let (valid, invalid): (Vec<_>, Vec<_>) =
+            distinct(keys).into_iter().partition(|key| check_key(key).is_ok());
+        let revoked = self.revoke(Revocation::Keys(&valid)).await;
+        revoked.and_then(|()| self.check(&invalid)).map_err(|error| {
+            let unconfirmed = error.unconfirmed_keys().iter().map(String::as_str);
+            error.clone().with_unconfirmed_keys(unconfirmed.chain(invalid))
+        })
+    }
+
+    /// Invalidates every key of the namespace, running loads included, under the same promise.
+    /// Holds stay.
+    ///
+    /// On Redis it scans in small steps, so it blocks nobody but takes time in proportion to all
+    /// the keys on the server.
+    ///
+    /// # Errors
+    ///
+    /// As for [`invalidate`](Self::invalidate), and if Cluster slots keep moving.
+    pub async fn clear(&self) -> Result<(), Error> {
+        self.revoke(Revocation::Namespace).await
+    }
+
+    pub(super) async fn revoke(&self, what: Revocation<'_>) -> Result<(), Error> {
+        let result = match self.check_open() {
+            Ok(()) => self.0.store.revoke(what).await,
+            closed => closed,
+        };
+        result.map_err(|mut error| {
+            if error.unconfirmed_keys().is_empty() {
+                error = error.with_unconfirmed_keys(what.keys().iter().copied());
+            }
+            let event = self.0.scope.event(EventKind::InvalidationFailed).with_error(&error);
+            self.0.scope.emit(if let [key] = what.keys() { event.with_key(key) } else { event });
+            error
+        })
+    }
+}

@@ -1,0 +1,98 @@
+//! Reads that do not load.
+
+use std::collections::HashMap;
+
+use super::{distinct, only};
+use crate::backend::{Found, Intent, Origin};
+use crate::hooks::EventKind;
+use crate::stats::Counter;
+use crate::{Cache, Error, Lookup};
+
+impl<V: Clone + Send + Sync + 'static> Cache<V> {
+    /// The value of `key`, if the cache can prove that it is current.
+    ///
+    /// # Errors
+    ///
+    /// If the key is invalid, the cache is closed, or whatever holds the values fails. When only a
+    /// separate gen store fails, that is a miss and an event.
+    pub async fn get(&self, key: &str) -> Result<Option<V>, Error> {
+        if let Some(value) = self.peek(key) {
+            return Ok(Some(value));
+        }
+        self.check(&[key])?;
+        value_of(only(Box::pin(self.read(&[key], Intent::Get)).await))
+    }
+
+    /// The values of many keys, each validated as by [`get`](Self::get).
+    ///
+    /// It is not a snapshot: each value is current on its own, but a write to two keys can fall
+    /// between their reads.
+    ///
+    /// # Errors
+    ///
+    /// If `get` would fail for any of the keys.
+    pub async fn get_many<K: AsRef<str>>(&self, keys: &[K]) -> Result<Lookup<V>, Error> {
+        let keys = distinct(keys);
+        self.check(&keys)?;
+        let answers = self.read(&keys, Intent::Get).await;
+        let mut lookup = Lookup { found: HashMap::with_capacity(keys.len()), missing: Vec::new() };
+        for (key, found) in keys.into_iter().zip(answers) {
+            match value_of(found)? {
+                Some(value) => drop(lookup.found.insert(key.to_owned(), value)),
+                None => lookup.missing.push(key.to_owned()),
+            }
+        }
+        Ok(lookup)
+    }
+
+    /// The fast path: a hit that needs no future.
+    #[inline]
+    pub(super) fn peek(&self, key: &str) -> Option<V> {
+        if !self.is_serving() || !self.0.guards.is_empty() {
+            return None;
+        }
+        self.0.store.peek(key).inspect(|_| self.0.scope.count(Counter::LocalHit, 1))
+    }
+
+    /// Reads valid, distinct keys through the guards, and counts the answers.
+    pub(super) async fn read(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
+        let answers = self.read_uncounted(keys, intent).await;
+        let scope = &self.0.scope;
+        let (mut local, mut stored) = (0, 0);
+        let mut failure = None;
+        for found in &answers {
+            match found {
+                Found::Hit(hit) if hit.origin == Origin::Local => local += 1,
+                Found::Hit(_) => stored += 1,
+                Found::Failed(error) => failure = Some(error),
+                Found::Miss(_) | Found::Held => {}
+            }
+        }
+        scope.count(Counter::LocalHit, local);
+        scope.count(Counter::StoreHit, stored);
+        scope.count(Counter::Miss, keys.len() - local - stored);
+        if let Some(error) = failure {
+            scope.report(EventKind::StoreError, error);
+        }
+        answers
+    }
+
+    pub(super) async fn read_uncounted(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
+        if keys.is_empty() || !self.0.enabled {
+            return keys.iter().map(|_| Found::Miss(None)).collect();
+        }
+        let mut answers = self.0.store.read(keys, intent).await;
+        if !self.0.guards.is_empty() {
+            Box::pin(self.guard(keys, &mut answers, intent)).await;
+        }
+        answers
+    }
+}
+
+fn value_of<V>(found: Found<V>) -> Result<Option<V>, Error> {
+    match found {
+        Found::Hit(hit) => Ok(Some(hit.value)),
+        Found::Miss(_) | Found::Held => Ok(None),
+        Found::Failed(error) => Err(error),
+    }
+}

@@ -1,0 +1,114 @@
+//! Writes that stay safe when the writer dies between its commit and its invalidation.
+
+use std::error::Error as StdError;
+use std::fmt;
+
+use super::distinct;
+use crate::backend::{Revocation, Token};
+use crate::{Cache, Error};
+
+/// How far a failed [`write_with`](Cache::write_with) got.
+#[non_exhaustive]
+pub enum WriteError<T, E> {
+    /// The keys could not be held, so the write was never run.
+    NotStarted(Error),
+    /// The write's own error. It may have been committed all the same, so the holds stay until
+    /// they expire.
+    Write(E),
+    /// The write succeeded, but the invalidation after it was not confirmed. Do not repeat the
+    /// write: the holds protect readers until they expire.
+    #[non_exhaustive]
+    Unconfirmed {
+        /// What the write returned.
+        output: T,
+        /// Why the invalidation failed.
+        error: Error,
+    },
+}
+
+impl<V: Clone + Send + Sync + 'static> Cache<V> {
+    /// Holds `key`, runs `write`, then invalidates the key and lifts the hold.
+    ///
+    /// While a key is held, reads go straight to their loaders and nothing is stored. If the write
+    /// fails, this future is dropped or the process dies, the hold stays until it
+    /// [expires](crate::Builder::hold_ttl), so no old value is left either way. Holds of
+    /// overlapping writers are independent, and neither `invalidate` nor `clear` lifts one.
+    ///
+    /// A hold that the store evicts or rolls back, or that the write outlasts, protects no more
+    /// than a plain [`invalidate`](Self::invalidate).
+    ///
+    /// ```
+    /// # use cascache_core::{Cache, WriteError};
+    /// # async fn rename(_: u32, _: &str) -> std::io::Result<()> { Ok(()) }
+    /// # async fn example(names: Cache<String>) {
+    /// match names.write_with("42", || rename(42, "Ada")).await {
+    ///     Ok(()) | Err(WriteError::Unconfirmed { .. }) => println!("renamed"),
+    ///     Err(error) => println!("not known to be renamed: {error}"),
+    /// }
+    /// # }
+    /// ```
+    pub async fn write_with<T, E, F, Fut>(&self, key: &str, write: F) -> Result<T, WriteError<T, E>>
+    where
+        F: FnOnce() -> Fut,
+        Fut: Future<Output = Result<T, E>>,
+    {
+        self.write_many_with(&[key], write).await
+    }
+
+    /// [`write_with`](Self::write_with) for a write that changes several keys. It starts only when
+    /// all are held; if some could not be, the holds on the others expire by themselves.
+    pub async fn write_many_with<K, T, E, F, Fut>(
+        &self,
+        keys: &[K],
+        write: F,
+    ) -> Result<T, WriteError<T, E>>
+    where
+        K: AsRef<str>,
+        F: FnOnce() -> Fut,
+        Fut: Future<Output = Result<T, E>>,
+    {
+        let (keys, writer, ttl) = (&distinct(keys), Token::mint(), self.0.hold_ttl);
+        self.check(keys).map_err(WriteError::NotStarted)?;
+        self.revoke(Revocation::Hold { keys, writer, ttl })
+            .await
+            .map_err(WriteError::NotStarted)?;
+        let output = write().await.map_err(WriteError::Write)?;
+        match self.revoke(Revocation::Release { keys, writer }).await {
+            Ok(()) => Ok(output),
+            Err(error) => Err(WriteError::Unconfirmed { output, error }),
+        }
+    }
+}
+
+impl<T, E: fmt::Display> fmt::Display for WriteError<T, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NotStarted(error) => write!(f, "the write was not started: {error}"),
+            Self::Write(error) => error.fmt(f),
+            Self::Unconfirmed { error, .. } => {
+                write!(f, "the write succeeded, but its invalidation is unconfirmed: {error}")
+            }
+        }
+    }
+}
+
+impl<T, E: fmt::Debug> fmt::Debug for WriteError<T, E> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::NotStarted(error) => f.debug_tuple("NotStarted").field(error).finish(),
+            Self::Write(error) => f.debug_tuple("Write").field(error).finish(),
+            Self::Unconfirmed { error, .. } => {
+                f.debug_struct("Unconfirmed").field("error", error).finish_non_exhaustive()
+            }
+        }
+    }
+}
+
+impl<T, E: StdError> StdError for WriteError<T, E> {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        match self {
+            Self::NotStarted(error) | Self::Unconfirmed { error, .. } => error.source(),
+            Self::Write(error) => error.source(),
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! A store over a [`KeyMutator`].
+
+use std::fmt;
+use std::marker::PhantomData;
+
+use super::{interleave, one_each, reserve_missing};
+use crate::backend::{BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, VersionState};
+use crate::hooks::{EventKind, Reason};
+use crate::store::{Filled, Store};
+use crate::{Codec, Error, IntoStore, KeyMutator};
+
+/// A store whose values sit in one record with their versions: a [`KeyMutator`] and a [`Codec`].
+///
+/// Where [`Composed`](crate::Composed) asks a provider and a gen store, this asks once.
+///
+/// ```
+/// # use cascache_core::{Cache, Codec, Colocated, Error, KeyMutator};
+/// # fn example(records: impl KeyMutator, codec: impl Codec<u32>) -> Result<(), Error> {
+/// let stock = Cache::builder("stock").build(Colocated::new(records, codec))?;
+/// # Ok(()) }
+/// ```
+#[must_use]
+pub struct Colocated<C> {
+    records: Box<dyn KeyMutator>,
+    codec: C,
+}
+
+impl<C> Colocated<C> {
+    /// Values and versions in `records`, encoded by `codec`.
+    pub fn new(records: impl KeyMutator, codec: C) -> Self {
+        Self { records: Box::new(records), codec }
+    }
+}
+
+impl<V: Send + Sync + 'static, C: Codec<V>> IntoStore<V> for Colocated<C> {
+    fn into_store(self, scope: Scope) -> Result<Box<dyn Store<V>>, Error> {
+        let Self { records, codec } = self;
+        Ok(Box::new(ColocatedStore { records, codec, scope, value: PhantomData }))
+    }
+}
+
+impl<C> fmt::Debug for Colocated<C> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Colocated").finish_non_exhaustive()
+    }
+}
+
+struct ColocatedStore<V, C> {
+    records: Box<dyn KeyMutator>,
+    codec: C,
+    scope: Scope,
+    value: PhantomData<fn(V) -> V>,
+}
+
+impl<V: Send + Sync + 'static, C: Codec<V>> ColocatedStore<V, C> {
+    async fn read_values(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
+        let scope = &self.scope;
+        let records = match one_each(self.records.read(scope, keys, intent).await, keys) {
+            Ok(records) => records,
+            Err(error) => return keys.iter().map(|_| Found::Failed(error.clone())).collect(),
+        };
+        let (mut places, mut undecodable) = (Vec::new(), Vec::new());
+        let decode = |(place, found)| match found {
+            Found::Hit(Hit { value, token, remaining, origin }) => match self.codec.decode(value) {
+                Ok(value) => Found::Hit(Hit { value, token, remaining, origin }),
+                Err(error) => {
+                    let event = scope.event(EventKind::Healed(Reason::Undecodable));
+                    scope.emit(event.with_key(keys[place]).with_error(&error));
+                    places.push(place);
+                    undecodable.push((keys[place], token));
+                    Found::Miss(None)
+                }
+            },
+            Found::Miss(version) => Found::Miss(version),
+            Found::Held => Found::Held,
+            Found::Failed(error) => Found::Failed(error),
+        };
+        let mut answers: Vec<_> = records.into_iter().enumerate().map(decode).collect();
+
+        if !undecodable.is_empty() {
+            if let Err(error) = self.revoke(Revocation::Versions(&undecodable)).await {
+                scope.report(EventKind::StoreError, &error);
+            } else if intent == Intent::Load {
+                reserve_missing(&*self.records, scope, keys, &mut answers, places).await;
+            }
+        }
+        answers
+    }
+
+    async fn write_values(&self, fills: &[Fill<'_, V>]) -> Filled {
+        let encode = |fill: &Fill<'_, V>| self.scope.encode(&self.codec, fill.value);
+        let payloads: Vec<_> = fills.iter().map(encode).collect();
+        let mut encoded = Vec::with_capacity(fills.len());
+        for (fill, payload) in fills.iter().zip(&payloads) {
+            if let Ok(payload) = payload {
+                encoded.push(Fill::new(fill.key, &payload[..], fill.token, fill.ttl));
+            }
+        }
+        let written = one_each(self.records.write(&self.scope, &encoded).await, &encoded)
+            .unwrap_or_else(|error| vec![Err(error); encoded.len()]);
+        interleave(payloads, written).into_iter().collect()
+    }
+}
+
+impl<V: Send + Sync + 'static, C: Codec<V>> Store<V> for ColocatedStore<V, C> {
+    fn read<'a>(&'a self, keys: &'a [&'a str], intent: Intent) -> BoxFuture<'a, Vec<Found<V>>> {
+        Box::pin(self.read_values(keys, intent))
+    }
+
+    fn reserve<'a>(
+        &'a self,
+        keys: &'a [&'a str],
+    ) -> BoxFuture<'a, Result<Vec<VersionState>, Error>> {
+        Box::pin(async { one_each(self.records.reserve(&self.scope, keys).await?, keys) })
+    }
+
+    fn fill<'a>(&'a self, fills: &'a [Fill<'a, V>]) -> BoxFuture<'a, Filled> {
+        Box::pin(self.write_values(fills))
+    }
+
+    fn revoke<'a>(&'a self, what: Revocation<'a>) -> BoxFuture<'a, Result<(), Error>> {
+        self.records.revoke(&self.scope, what)
+    }
+
+    fn abandon(&self, loads: &[(&str, Token)]) {
+        self.records.abandon(&self.scope, loads);
+    }
+
+    fn close(&self) -> BoxFuture<'_, Result<(), Error>> {
+        self.records.close(&self.scope)
+    }
+}

@@ -1,0 +1,114 @@
+use std::error::Error as StdError;
+use std::fmt;
+use std::sync::Arc;
+
+pub(crate) type BoxError = Box<dyn StdError + Send + Sync>;
+
+/// A failure of the cache. Its message names the cause, and never a key, a value or a password.
+#[derive(Clone)]
+pub struct Error(Arc<Details>);
+
+#[derive(Clone)]
+struct Details {
+    kind: ErrorKind,
+    message: String,
+    source: Option<Arc<dyn StdError + Send + Sync>>,
+    unconfirmed: Vec<String>,
+}
+
+/// The class of an [`Error`].
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ErrorKind {
+    /// An option, a URL or a server's set-up is wrong. Trying again will not help.
+    Config,
+    /// A key is empty or too long.
+    InvalidKey,
+    /// An encoded value is over its size limit.
+    ValueTooLarge,
+    /// A value could not be encoded or decoded.
+    Codec,
+    /// The backend cannot be reached just now.
+    Unavailable,
+    /// The backend did not answer in time. The operation may still take effect.
+    Timeout,
+    /// The backend refused the credentials, or a command to this user.
+    Denied,
+    /// The backend answered with a failure.
+    Backend,
+    /// A read guard failed.
+    Guard,
+    /// The cache or its connection has been closed.
+    Closed,
+}
+
+impl Error {
+    /// An error from a backend or codec of your own. Keep values and secrets out of `message`.
+    pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
+        let message = message.into();
+        Self(Arc::new(Details { kind, message, source: None, unconfirmed: Vec::new() }))
+    }
+
+    /// Attaches the underlying error, for [`source`](StdError::source).
+    #[must_use]
+    pub fn with_source(mut self, source: impl Into<Box<dyn StdError + Send + Sync>>) -> Self {
+        Arc::make_mut(&mut self.0).source = Some(source.into().into());
+        self
+    }
+
+    /// Names the keys whose invalidation this error leaves in doubt.
+    #[must_use]
+    pub fn with_unconfirmed_keys(mut self, keys: impl IntoIterator<Item: Into<String>>) -> Self {
+        Arc::make_mut(&mut self.0).unconfirmed = keys.into_iter().map(Into::into).collect();
+        self
+    }
+
+    /// The class of the failure.
+    pub fn kind(&self) -> ErrorKind {
+        self.0.kind
+    }
+
+    /// The keys that a failed invalidation, or `close`, could not confirm as invalidated.
+    /// Other processes may still serve their old values.
+    pub fn unconfirmed_keys(&self) -> &[String] {
+        &self.0.unconfirmed
+    }
+
+    /// The error of a bad option: `requirement` completes the sentence that `option` begins.
+    #[doc(hidden)]
+    pub fn bad_option(option: &str, requirement: &str) -> Self {
+        Self::new(ErrorKind::Config, format!("the option `{option}` {requirement}"))
+    }
+}
+
+impl fmt::Display for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.0.message)?;
+        match self.0.unconfirmed.len() {
+            0 => Ok(()),
+            count => write!(f, " (unconfirmed invalidations: {count})"),
+        }
+    }
+}
+
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:?}: {self}", self.0.kind)
+    }
+}
+
+impl StdError for Error {
+    fn source(&self) -> Option<&(dyn StdError + 'static)> {
+        self.0.source.as_deref().map(|source| source as _)
+    }
+}
+
+impl From<cascache_wire::Error> for Error {
+    fn from(error: cascache_wire::Error) -> Self {
+        let kind = match error {
+            cascache_wire::Error::TooLarge => ErrorKind::ValueTooLarge,
+            _ => ErrorKind::Codec,
+        };
+        Self::new(kind, error.to_string())
+    }
+}

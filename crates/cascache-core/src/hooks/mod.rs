@@ -1,0 +1,44 @@
+//! Events: what a cache tells its operators.
+
+mod buffered;
+mod event;
+
+pub use buffered::Buffered;
+pub use event::{Event, EventKind, Reason};
+
+/// Receives a cache's events. Any closure over `&Event` will do.
+///
+/// # Contract
+///
+/// It runs on the task that caused the event, outside the cache's locks. It must not block or
+/// panic; put anything slow behind [`Buffered`]. To fan out, call
+/// [`Builder::hooks`](crate::Builder::hooks) several times or pass a `Vec<Box<dyn Hooks>>`.
+///
+/// `cascache_testkit::conformance::hooks` plays every kind of event to an implementation.
+///
+/// ```
+/// use cascache_core::Cache;
+/// use cascache_core::hooks::{Event, EventKind};
+///
+/// let builder = Cache::<u32>::builder("stock").hooks(|event: &Event<'_>| {
+///     if event.kind() == EventKind::InvalidationFailed {
+///         eprintln!("{}: {:?}", event.namespace(), event.error());
+///     }
+/// });
+/// ```
+pub trait Hooks: Send + Sync + 'static {
+    /// Handles one event.
+    fn on_event(&self, event: &Event<'_>);
+}
+
+impl<F: Fn(&Event<'_>) + Send + Sync + 'static> Hooks for F {
+    fn on_event(&self, event: &Event<'_>) {
+        self(event);
+    }
+}
+
+impl Hooks for Vec<Box<dyn Hooks>> {
+    fn on_event(&self, event: &Event<'_>) {
+        self.iter().for_each(|hooks| hooks.on_event(event));
+    }
+}

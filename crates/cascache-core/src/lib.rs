@@ -1,0 +1,73 @@
+//! The heart of cascache: [`Cache`], the compare-and-set logic and the traits that backends
+//! implement. It has no runtime and does no I/O, so it works under any executor.
+//!
+//! **Once [`invalidate`](Cache::invalidate) has returned `Ok`, no read that starts afterwards
+//! returns a value loaded before that call.** Every key has a *version*. A load takes the version
+//! before it reads the database, its value is stored and served only under that version, and to
+//! invalidate is to delete the version.
+//!
+//! ```
+//! use cascache_core::{Cache, Error, WriteOutcome};
+//!
+//! async fn a_late_writer_loses(prices: &Cache<u32>) -> Result<(), Error> {
+//!     let version = prices.snapshot_version("tea").await?;
+//!     let old_price = 3; // read from the database
+//!     prices.invalidate("tea").await?; // meanwhile, somebody commits a new price
+//!     let outcome = prices.set_if_version("tea", old_price, version).await?;
+//!     assert_eq!(outcome, WriteOutcome::VersionMismatch);
+//!     Ok(())
+//! }
+//! ```
+//!
+//! A cache needs a store. Take one from `cascache-quickcache` or `cascache-redis`, or give
+//! [`Composed`] a [`Provider`] of your own. This crate has no features.
+
+pub mod backend;
+pub mod hooks;
+
+mod builder;
+mod cache;
+mod clock;
+mod codec;
+mod composed;
+mod error;
+mod flight;
+mod key;
+mod local;
+mod outcome;
+mod stats;
+mod store;
+mod sync;
+mod version;
+
+#[cfg(test)]
+mod shuttle_tests;
+
+#[doc(no_inline)]
+pub use backend::{Adder, GenStore, KeyMutator, Provider};
+pub use builder::Builder;
+pub use bytes::Bytes;
+pub use cache::Cache;
+pub use cache::guard::Verdict;
+pub use cache::write::WriteError;
+pub use clock::Clock;
+pub use codec::Codec;
+pub use composed::{BatchEntries, Colocated, Composed, SeedOnHit, SeedOnWrite};
+pub use error::{Error, ErrorKind};
+#[doc(no_inline)]
+pub use hooks::Hooks;
+pub use local::LocalGenStore;
+pub use outcome::{BatchOutcome, Lookup, WriteOutcome, WriteReport};
+pub use stats::Stats;
+pub use store::IntoStore;
+pub use version::Version;
+
+/// Shared by the cascache crates, which are pinned to each other. Not part of the API.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::clock::SystemClock;
+    pub use crate::key::{KeySpace, check_key, check_namespace};
+    pub use crate::local::table::VersionTable;
+    pub use crate::store::{Filled, Store};
+    pub use crate::sync::{Mutex, Sharded};
+}

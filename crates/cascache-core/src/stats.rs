@@ -1,0 +1,69 @@
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+
+use crate::sync::Padded;
+
+/// What a cache has done since it was built. A many-key call counts once for each key.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Stats {
+    /// Reads that the cache answered.
+    pub hits: u64,
+    /// The part of `hits` that a `MemoryStore` or a near cache answered from process memory.
+    pub local_hits: u64,
+    /// Reads that the cache could not answer.
+    pub misses: u64,
+    /// Keys handed to a loader.
+    pub loads: u64,
+    /// Misses that another caller's load answered.
+    pub shared_loads: u64,
+    /// Values not stored, because they lost a race or the store turned them down.
+    pub refused_fills: u64,
+    /// Failures, whether they were returned or only reported as an event.
+    pub errors: u64,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Counter {
+    LocalHit,
+    StoreHit,
+    Miss,
+    Load,
+    SharedLoad,
+    RefusedFill,
+    Error,
+}
+
+const COUNTERS: usize = Counter::Error as usize + 1;
+const STRIPES: usize = 32;
+
+/// Each thread counts in a stripe of its own, so cores do not fight over a cache line.
+#[derive(Default)]
+pub(crate) struct Counters(Box<[Padded<[AtomicU64; COUNTERS]>; STRIPES]>);
+
+impl Counters {
+    #[inline]
+    pub(crate) fn add(&self, counter: Counter, count: usize) {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        thread_local!(static STRIPE: usize = THREADS.fetch_add(1, Relaxed) % STRIPES);
+        if count > 0 {
+            let stripe = STRIPE.with(|stripe| *stripe);
+            self.0[stripe].0[counter as usize].fetch_add(count as u64, Relaxed);
+        }
+    }
+
+    pub(crate) fn snapshot(&self) -> Stats {
+        let sum = |counter: Counter| -> u64 {
+            self.0.iter().map(|stripe| stripe.0[counter as usize].load(Relaxed)).sum()
+        };
+        let local_hits = sum(Counter::LocalHit);
+        Stats {
+            hits: local_hits + sum(Counter::StoreHit),
+            local_hits,
+            misses: sum(Counter::Miss),
+            loads: sum(Counter::Load),
+            shared_loads: sum(Counter::SharedLoad),
+            refused_fills: sum(Counter::RefusedFill),
+            errors: sum(Counter::Error),
+        }
+    }
+}
