@@ -36,6 +36,8 @@ pub enum ErrorKind {
     Denied,
     /// The backend answered with a failure.
     Backend,
+    /// A counter would have left the range of its type.
+    Overflow,
     /// A read guard failed.
     Guard,
     /// The cache or its connection has been closed.
@@ -86,7 +88,7 @@ impl fmt::Display for Error {
         f.write_str(&self.0.message)?;
         match self.0.unconfirmed.len() {
             0 => Ok(()),
-            count => write!(f, " (unconfirmed invalidations: {count})"),
+            count => write!(f, " (unconfirmed keys: {count})"),
         }
     }
 }

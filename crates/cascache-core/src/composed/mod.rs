@@ -192,7 +192,9 @@ async fn reserve_missing<V>(
     let keys: Vec<_> = places.iter().map(|place| keys[*place]).collect();
     match versions.reserve(scope, &keys).await.and_then(|states| one_each(states, &keys)) {
         Ok(states) => {
-            places.into_iter().zip(states).for_each(|(at, state)| answers[at] = state.into())
+            for (place, state) in places.into_iter().zip(states) {
+                answers[place] = state.into();
+            }
         }
         Err(error) => scope.report(EventKind::VersionStoreError, &error),
     }

@@ -1,0 +1,22 @@
+use std::any::type_name;
+
+use cascache_core::{Bytes, Codec, Error, ErrorKind};
+
+/// Protocol Buffers, for messages of `prost` 0.14. `Bytes` fields are decoded without a copy.
+///
+/// Protobuf skips fields that it does not know and defaults those that are missing, so the bytes
+/// of another message type may well decode. Give an incompatible type a new namespace.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Protobuf;
+
+impl<V: prost::Message + Default> Codec<V> for Protobuf {
+    fn encode(&self, value: &V) -> Result<Vec<u8>, Error> {
+        Ok(value.encode_to_vec())
+    }
+
+    fn decode(&self, bytes: Bytes) -> Result<V, Error> {
+        V::decode(bytes).map_err(|error| {
+            Error::new(ErrorKind::Codec, format!("cannot decode a `{}`: {error}", type_name::<V>()))
+        })
+    }
+}

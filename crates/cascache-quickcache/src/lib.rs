@@ -1,0 +1,33 @@
+//! In-memory stores for cascache, on `quick_cache`.
+//!
+//! [`MemoryStore`] keeps typed values and is the fastest store. [`QuickCacheProvider`] keeps bytes,
+//! for [`Composed`](cascache_core::Composed).
+//!
+//! ```
+//! use cascache_core::{Cache, Error};
+//! use cascache_quickcache::MemoryStore;
+//!
+//! # futures_executor::block_on(async {
+//! let prices: Cache<u32> = Cache::builder("price").build(MemoryStore::new(10_000))?;
+//! prices.get_or_load("tea", || async { Ok::<_, Error>(3) }).await?;
+//! assert_eq!(prices.get("tea").await?, Some(3));
+//!
+//! prices.invalidate("tea").await?;
+//! assert_eq!(prices.get("tea").await?, None);
+//! # Ok::<(), Error>(()) }).unwrap();
+//! ```
+//!
+//! This crate has no features.
+
+mod memory;
+mod provider;
+mod shelf;
+
+pub use memory::MemoryStore;
+pub use provider::QuickCacheProvider;
+
+/// Shared by the cascache crates, which are pinned to each other. Not part of the API.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::shelf::{Capacity, Evicted, Item, Shelf};
+}
