@@ -1,0 +1,211 @@
+use std::fmt;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cascache_core::backend::Ttl;
+use cascache_core::{Error, ErrorKind};
+use tokio::runtime::Handle;
+
+use crate::Redis;
+use crate::client::{Client, Tls};
+use crate::target::Target;
+use crate::transport::{AnyClient, Dialer, Stamps};
+
+/// The options of a [`Redis`] connection, from [`Redis::builder`].
+///
+/// ```no_run
+/// use std::time::Duration;
+/// use cascache_redis::Redis;
+///
+/// # async fn example() -> Result<(), cascache_core::Error> {
+/// let redis = Redis::builder("redis://127.0.0.1:6379")
+///     .timeout(Duration::from_millis(250))
+///     .connect_lazy()?;
+/// # Ok(()) }
+/// ```
+#[must_use]
+pub struct RedisBuilder {
+    target: Result<Target, Error>,
+    client: Option<Arc<dyn AnyClient>>,
+    tls_roots: Option<Arc<str>>,
+    options: Options,
+}
+
+#[derive(Debug, Clone)]
+pub(crate) struct Options {
+    pub(crate) timeout: Duration,
+    pub(crate) connect_timeout: Duration,
+    pub(crate) close_timeout: Duration,
+    pub(crate) max_queued_requests: usize,
+    pub(crate) retry_capacity: usize,
+    pub(crate) load_wait: Duration,
+    pub(crate) max_load_time: Duration,
+    pub(crate) stamps: Stamps,
+}
+
+impl RedisBuilder {
+    pub(crate) fn new(target: Result<Target, Error>) -> Self {
+        let options = Options {
+            timeout: Duration::from_secs(1),
+            connect_timeout: Duration::from_secs(2),
+            close_timeout: Duration::from_secs(5),
+            max_queued_requests: 8_192,
+            retry_capacity: 65_536,
+            load_wait: Duration::from_millis(500),
+            max_load_time: Duration::from_secs(60),
+            stamps: Stamps::Checked,
+        };
+        Self { target, client: None, tls_roots: None, options }
+    }
+
+    /// The client library to use. Without this it is always fred, whichever features are on.
+    pub fn client(mut self, client: impl Client) -> Self {
+        self.client = Some(Arc::new(Arc::new(client)));
+        self
+    }
+
+    /// The deadline of each request to Redis, queueing and retries included: 1 s by default.
+    ///
+    /// A server that misses it counts as down, and calls to it fail at once until it answers again.
+    pub fn timeout(mut self, timeout: Duration) -> Self {
+        self.options.timeout = timeout;
+        self
+    }
+
+    /// The deadline for opening a connection: 2 s by default.
+    pub fn connect_timeout(mut self, timeout: Duration) -> Self {
+        self.options.connect_timeout = timeout;
+        self
+    }
+
+    /// How long `close` waits for unconfirmed invalidations: 5 s by default.
+    pub fn close_timeout(mut self, timeout: Duration) -> Self {
+        self.options.close_timeout = timeout;
+        self
+    }
+
+    /// How many requests may queue for each server behind the few pipelines in flight: 8,192 by
+    /// default. Further callers wait for room, within their deadline.
+    pub fn max_queued_requests(mut self, requests: usize) -> Self {
+        self.options.max_queued_requests = requests;
+        self
+    }
+
+    /// How many failed invalidations are kept to retry, and how many recent ones to repeat after a
+    /// failover: 65,536 by default. Beyond that, their namespace is cleared instead.
+    pub fn retry_capacity(mut self, keys: usize) -> Self {
+        self.options.retry_capacity = keys;
+        self
+    }
+
+    /// How long a miss waits for another process's load of the same key before it loads for itself:
+    /// 500 ms by default. Zero never waits.
+    pub fn load_wait(mut self, wait: Duration) -> Self {
+        self.options.load_wait = wait;
+        self
+    }
+
+    /// How long a version is kept with no value, and so the longest load that can still be stored:
+    /// 60 s by default.
+    pub fn max_load_time(mut self, time: Duration) -> Self {
+        self.options.max_load_time = time;
+        self
+    }
+
+    /// The certificates, in PEM, that a `rediss` URL trusts in place of the system's.
+    pub fn tls_roots(mut self, pem: &str) -> Self {
+        self.tls_roots = Some(pem.into());
+        self
+    }
+
+    /// **Gives up the promise across restarts and failovers.** A server that reloads a snapshot,
+    /// or a lagging replica that is promoted, can then bring invalidated values back.
+    ///
+    /// In return the cache stays warm through them, and works where `INFO` is denied. All processes
+    /// of a namespace should agree on this, or they discard each other's entries.
+    pub fn allow_stale_after_failover(mut self) -> Self {
+        self.options.stamps = Stamps::Ignored;
+        self
+    }
+
+    /// Connects, and checks that every primary answers and is fit for use.
+    ///
+    /// # Errors
+    ///
+    /// If an option or the URL is wrong, or a server is unreachable, too old, or refuses the
+    /// credentials or `INFO`.
+    pub async fn connect(self) -> Result<Redis, Error> {
+        let redis = self.connect_lazy()?;
+        redis.shared.router.ready().await?;
+        Ok(redis)
+    }
+
+    /// Returns at once and connects in the background, so that a service can start while Redis is
+    /// down. What [`connect`](Self::connect) would report comes from each call instead.
+    ///
+    /// # Errors
+    ///
+    /// If an option or the URL is wrong, or there is no Tokio runtime.
+    pub fn connect_lazy(self) -> Result<Redis, Error> {
+        let config = |message| Error::new(ErrorKind::Config, message);
+        let mut target = self.target?;
+        if target.seeds.iter().all(|seed| seed.port == 0) {
+            return Err(config("cascache reaches Redis over TCP only; give it a host and a port"));
+        }
+        match (&mut target.tls, self.tls_roots) {
+            (_, None) => {}
+            (Tls::On { roots_pem }, Some(pem)) if pem.contains("BEGIN CERTIFICATE") => {
+                *roots_pem = Some(pem)
+            }
+            _ => {
+                return Err(Error::bad_option(
+                    "tls_roots",
+                    "needs PEM certificates and a rediss URL",
+                ));
+            }
+        }
+        let client = self.client.or_else(default_client).ok_or_else(|| {
+            config("no Redis client is chosen: enable fred, or call `.client(RedisRs::new())` on `Redis::builder`")
+        })?;
+        let runtime =
+            Handle::try_current().map_err(|_| config("connect to Redis within a Tokio runtime"))?;
+        Ok(Redis::start(Dialer { client, target, options: self.options.checked()?, runtime }))
+    }
+}
+
+impl Options {
+    fn checked(mut self) -> Result<Self, Error> {
+        for (name, duration) in [
+            ("timeout", &mut self.timeout),
+            ("connect_timeout", &mut self.connect_timeout),
+            ("close_timeout", &mut self.close_timeout),
+            ("max_load_time", &mut self.max_load_time),
+        ] {
+            *duration = Ttl::from_option(name, *duration)?.as_duration();
+        }
+        self.load_wait = self.load_wait.min(self.max_load_time);
+        if !(1..=1 << 24).contains(&self.max_queued_requests) {
+            return Err(Error::bad_option("max_queued_requests", "must be from 1 to 16,777,216"));
+        }
+        Ok(self)
+    }
+}
+
+#[cfg(feature = "fred")]
+fn default_client() -> Option<Arc<dyn AnyClient>> {
+    Some(Arc::new(Arc::new(crate::client::fred_v10::Fred::new())))
+}
+
+#[cfg(not(feature = "fred"))]
+fn default_client() -> Option<Arc<dyn AnyClient>> {
+    None
+}
+
+impl fmt::Debug for RedisBuilder {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RedisBuilder")
+            .field("target", &self.target)
+            .field("options", &self.options)
+            .finish_non_exhaustive()
+    }
+}

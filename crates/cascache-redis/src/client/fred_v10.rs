@@ -1,0 +1,265 @@
+//! The client on fred 10.
+//!
+//! Each connection is a fred client in standalone mode, with no reconnect policy and one attempt a
+//! command. That keeps clear of fred's own Cluster routing, which can hand one caller another's
+//! reply after an `ASK`, and of its resends.
+
+use std::fmt;
+use std::time::Duration;
+
+use cascache_core::backend::BoxFuture;
+use cascache_core::{Bytes, Error, ErrorKind};
+use fred::prelude::{
+    ClientLike, Config, ConnectionConfig, EventInterface, PubsubInterface, ServerConfig,
+};
+use fred::types::{ClusterHash, ConnectHandle, CustomCommand, Resp3Frame, RespVersion, Value};
+use futures_util::FutureExt;
+use futures_util::future::maybe_done;
+use tokio::sync::broadcast::error::RecvError;
+
+use super::{Address, Client, Command, Credentials, Reply, Server, Tls};
+use crate::RedisBuilder;
+use crate::target::{Deployment, Target};
+
+/// The [`Client`] on fred 10.
+#[derive(Clone, Default)]
+pub struct Fred {
+    config: Config,
+    tcp: fred::prelude::TcpConfig,
+}
+
+impl Fred {
+    /// fred with the settings that cascache needs.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Connects to where your own `client` does, with its credentials, TLS and TCP settings.
+    ///
+    /// Only its configuration is read. cascache opens connections of its own, since a client that
+    /// resends commands cannot keep the promise, and it never uses or closes yours.
+    ///
+    /// ```no_run
+    /// # async fn example(client: fred::clients::Client) -> Result<(), cascache_core::Error> {
+    /// let redis = cascache_redis::client::fred_v10::Fred::configured_like(&client).connect().await?;
+    /// # Ok(()) }
+    /// ```
+    pub fn configured_like(client: &impl ClientLike) -> RedisBuilder {
+        let config = client.client_config();
+        let address = |server: &fred::prelude::Server| Address::new(&server.host, server.port);
+        let deployment = match &config.server {
+            ServerConfig::Clustered { .. } => Deployment::Cluster,
+            ServerConfig::Sentinel { service_name, username, password, .. } => {
+                Deployment::Sentinel {
+                    service: service_name.clone(),
+                    credentials: Credentials {
+                        username: username.clone(),
+                        password: password.clone(),
+                    },
+                }
+            }
+            _ => Deployment::Standalone,
+        };
+        let target = Target {
+            deployment,
+            seeds: config.server.hosts().iter().map(address).collect(),
+            credentials: Credentials {
+                username: config.username.clone(),
+                password: config.password.clone(),
+            },
+            database: config.database.unwrap_or(0).into(),
+            tls: if config.uses_tls() { Tls::On { roots_pem: None } } else { Tls::Off },
+        };
+        let tcp = client.connection_config().tcp.clone();
+        RedisBuilder::new(Ok(target)).client(Self { config, tcp })
+    }
+
+    fn config_for(&self, server: &Server) -> Result<Config, Error> {
+        let mut config = self.config.clone();
+        config.server = ServerConfig::new_centralized(server.host(), server.port());
+        config.username = server.username().map(str::to_owned);
+        config.password = server.password().map(str::to_owned);
+        config.database = match u8::try_from(server.database()) {
+            Ok(database) => Some(database).filter(|database| *database != 0),
+            Err(_) => {
+                return Err(Error::new(ErrorKind::Config, "fred selects databases up to 255 only"));
+            }
+        };
+        config.version = RespVersion::RESP2;
+        config.fail_fast = true;
+        #[cfg(feature = "tls")]
+        if server.uses_tls() && (config.tls.is_none() || server.tls_roots().is_some()) {
+            config.tls = Some(tls_config(server)?.into());
+        }
+        if server.uses_tls() && !config.uses_tls() {
+            return Err(crate::target::tls_is_not_built_in());
+        }
+        Ok(config)
+    }
+}
+
+/// A connection of [`Fred`].
+pub struct FredConnection {
+    client: fred::clients::Client,
+    task: ConnectHandle,
+}
+
+impl FredConnection {
+    async fn request(&self, command: Command) -> Result<Reply, Error> {
+        let name = CustomCommand::new_static(command.name, ClusterHash::FirstKey, false);
+        let args: Vec<_> = command.args.into_iter().map(Value::Bytes).collect();
+        self.client.custom_raw(name, args).await.map(reply).map_err(failure)
+    }
+
+    /// Waits until the connection has failed.
+    async fn ended(&mut self) -> Error {
+        match (&mut self.task).await {
+            Ok(Err(error)) => failure(error),
+            _ => lost(),
+        }
+    }
+}
+
+impl Drop for FredConnection {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+impl Client for Fred {
+    type Connection = FredConnection;
+
+    fn connect<'a>(&'a self, server: &'a Server) -> BoxFuture<'a, Result<FredConnection, Error>> {
+        Box::pin(async move {
+            let mut settings = ConnectionConfig {
+                max_command_attempts: 1,
+                max_redirections: 0,
+                connection_timeout: Duration::ZERO,
+                internal_command_timeout: Duration::ZERO,
+                tcp: self.tcp.clone(),
+                ..ConnectionConfig::default()
+            };
+            settings.tcp.nodelay = Some(true);
+            let client =
+                fred::clients::Client::new(self.config_for(server)?, None, Some(settings), None);
+            let mut connection = FredConnection { client: client.clone(), task: client.connect() };
+            // `init` would leave its task running if this future were dropped.
+            tokio::select! {
+                error = connection.ended() => return Err(error),
+                pong = client.ping::<Value>(None) => pong.map_err(failure)?,
+            };
+            Ok(connection)
+        })
+    }
+
+    fn send<'a>(
+        &'a self,
+        connection: &'a FredConnection,
+        commands: Vec<Command>,
+    ) -> BoxFuture<'a, Result<Vec<Reply>, Error>> {
+        Box::pin(async move {
+            // A fred pipeline flushes after each command; requests queued together share one write.
+            let request = |command| Box::pin(maybe_done(connection.request(command)));
+            let mut requests: Vec<_> = commands.into_iter().map(request).collect();
+            for request in &mut requests {
+                request.now_or_never();
+            }
+            // fred keeps commands for a reconnect that will never come.
+            if connection.task.is_finished() {
+                return Err(lost());
+            }
+            let mut replies = Vec::with_capacity(requests.len());
+            for mut request in requests {
+                request.as_mut().await;
+                replies.push(request.as_mut().take_output().ok_or_else(lost)??);
+            }
+            Ok(replies)
+        })
+    }
+
+    fn subscribe<'a>(
+        &'a self,
+        server: &'a Server,
+        channel: &'a str,
+        on_message: &'a (dyn Fn(&[u8]) + Send + Sync),
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move {
+            let mut connection = self.connect(server).await?;
+            let client = connection.client.clone();
+            let mut messages = client.message_rx();
+            let listen = async {
+                client.subscribe(channel).await.map_err(failure)?;
+                loop {
+                    match messages.recv().await {
+                        Ok(message) => on_message(message.value.as_bytes().unwrap_or_default()),
+                        Err(RecvError::Lagged(_)) => {}
+                        Err(RecvError::Closed) => return Ok(()),
+                    }
+                }
+            };
+            tokio::select! {
+                error = connection.ended() => Err(error),
+                result = listen => result,
+            }
+        })
+    }
+}
+
+fn reply(frame: Resp3Frame) -> Reply {
+    match frame {
+        Resp3Frame::Null => Reply::Nil,
+        Resp3Frame::Number { data, .. } => Reply::Int(data),
+        Resp3Frame::BlobString { data, .. } | Resp3Frame::SimpleString { data, .. } => {
+            Reply::Bytes(Bytes::copy_from_slice(&data))
+        }
+        Resp3Frame::Array { data, .. } => Reply::Array(data.into_iter().map(reply).collect()),
+        Resp3Frame::SimpleError { data, .. } => Reply::Error(data.to_string()),
+        _ => Reply::Error("ERR the reply is not RESP2".into()),
+    }
+}
+
+fn failure(error: fred::error::Error) -> Error {
+    let kind = match error.kind() {
+        fred::error::ErrorKind::Auth => ErrorKind::Denied,
+        fred::error::ErrorKind::Canceled => return lost(),
+        // Its details may quote the stream.
+        fred::error::ErrorKind::Protocol => {
+            return Error::new(ErrorKind::Unavailable, "the server does not speak plain Redis");
+        }
+        _ if error.details().starts_with("NOPERM") => ErrorKind::Denied,
+        _ => ErrorKind::Unavailable,
+    };
+    Error::new(kind, error.details())
+}
+
+fn lost() -> Error {
+    Error::new(ErrorKind::Unavailable, "the connection was lost")
+}
+
+#[cfg(feature = "tls")]
+fn tls_config(server: &Server) -> Result<rustls::ClientConfig, Error> {
+    use rustls::pki_types::{CertificateDer, pem::PemObject};
+
+    let mut roots = rustls::RootCertStore::empty();
+    roots.add_parsable_certificates(match server.tls_roots() {
+        Some(pem) => CertificateDer::pem_slice_iter(pem.as_bytes()).flatten().collect(),
+        None => rustls_native_certs::load_native_certs().certs,
+    });
+    let builder = rustls::ClientConfig::builder_with_provider(super::crypto_provider());
+    let builder = builder
+        .with_safe_default_protocol_versions()
+        .map_err(|error| Error::new(ErrorKind::Config, error.to_string()))?;
+    Ok(builder.with_root_certificates(roots).with_no_client_auth())
+}
+
+impl fmt::Debug for Fred {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Fred").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for FredConnection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FredConnection").finish_non_exhaustive()
+    }
+}

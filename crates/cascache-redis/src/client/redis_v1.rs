@@ -1,0 +1,196 @@
+//! The client on redis-rs 1.
+//!
+//! ```no_run
+//! use cascache_redis::{Redis, client::redis_v1::RedisRs};
+//!
+//! # async fn example() -> Result<(), cascache_core::Error> {
+//! let redis = Redis::builder("redis://127.0.0.1:6379").client(RedisRs::new()).connect().await?;
+//! # Ok(()) }
+//! ```
+
+use std::fmt;
+
+use cascache_core::backend::BoxFuture;
+use cascache_core::{Error, ErrorKind};
+use futures_util::StreamExt;
+use redis::aio::MultiplexedConnection;
+use redis::io::tcp::TcpSettings;
+use redis::{
+    AsyncConnectionConfig, ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo, RedisError,
+    Value,
+};
+
+use super::{Address, Client, Command, Credentials, Reply, Server, Tls};
+use crate::RedisBuilder;
+use crate::target::{Deployment, Target};
+
+/// The [`Client`] on redis-rs 1.
+#[derive(Clone, Default)]
+pub struct RedisRs {
+    /// The address of the user's own client, which carries its TLS settings.
+    own_address: Option<ConnectionAddr>,
+}
+
+impl RedisRs {
+    /// redis-rs with the settings that cascache needs.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Connects to the standalone server of your own `client`, with its credentials and TLS
+    /// settings. Only its configuration is read.
+    pub fn configured_like(client: &redis::Client) -> RedisBuilder {
+        let info = client.get_connection_info();
+        let settings = info.redis_settings();
+        let (seeds, tls) = match info.addr() {
+            ConnectionAddr::Tcp(host, port) => (vec![Address::new(host, *port)], Tls::Off),
+            ConnectionAddr::TcpTls { host, port, .. } => {
+                (vec![Address::new(host, *port)], Tls::On { roots_pem: None })
+            }
+            _ => (Vec::new(), Tls::Off),
+        };
+        let credentials = Credentials {
+            username: settings.username().map(str::to_owned),
+            password: settings.password().map(str::to_owned),
+        };
+        let database = u32::try_from(settings.db()).unwrap_or(u32::MAX);
+        let target =
+            Target { deployment: Deployment::Standalone, seeds, credentials, database, tls };
+        RedisBuilder::new(Ok(target)).client(Self { own_address: Some(info.addr().clone()) })
+    }
+
+    fn client_for(&self, server: &Server) -> Result<redis::Client, Error> {
+        let (host, port) = (server.host().to_owned(), server.port());
+        let address = match &self.own_address {
+            Some(address) => address.clone(),
+            None if !server.uses_tls() => ConnectionAddr::Tcp(host, port),
+            None if !cfg!(feature = "tls") => return Err(crate::target::tls_is_not_built_in()),
+            None => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
+        };
+        let mut settings =
+            RedisConnectionInfo::default().set_db(server.database().into()).set_skip_set_lib_name();
+        if let Some(username) = server.username() {
+            settings = settings.set_username(username);
+        }
+        if let Some(password) = server.password() {
+            settings = settings.set_password(password);
+        }
+        let info = address.into_connection_info().map_err(failure)?;
+        let info = info
+            .set_redis_settings(settings)
+            .set_tcp_settings(TcpSettings::default().set_nodelay(true));
+        #[cfg(feature = "tls")]
+        if server.uses_tls() {
+            // redis-rs takes the process's provider, and panics if there is none and the build has two.
+            let _ = (*super::crypto_provider()).clone().install_default();
+            if let Some(pem) = server.tls_roots() {
+                let certificates =
+                    redis::TlsCertificates { client_tls: None, root_cert: Some(pem.into()) };
+                return redis::Client::build_with_tls(info, certificates).map_err(failure);
+            }
+        }
+        redis::Client::open(info).map_err(failure)
+    }
+}
+
+/// A connection of [`RedisRs`].
+pub struct RedisRsConnection(MultiplexedConnection);
+
+impl Client for RedisRs {
+    type Connection = RedisRsConnection;
+
+    fn connect<'a>(
+        &'a self,
+        server: &'a Server,
+    ) -> BoxFuture<'a, Result<RedisRsConnection, Error>> {
+        Box::pin(async move {
+            let config = AsyncConnectionConfig::new()
+                .set_connection_timeout(None)
+                .set_response_timeout(None);
+            let client = self.client_for(server)?;
+            let connection = client.get_multiplexed_async_connection_with_config(&config).await;
+            connection.map(RedisRsConnection).map_err(failure)
+        })
+    }
+
+    fn send<'a>(
+        &'a self,
+        connection: &'a RedisRsConnection,
+        commands: Vec<Command>,
+    ) -> BoxFuture<'a, Result<Vec<Reply>, Error>> {
+        Box::pin(async move {
+            let mut pipeline = redis::Pipeline::with_capacity(commands.len());
+            for command in &commands {
+                pipeline.cmd(command.name);
+                for arg in &command.args {
+                    pipeline.arg(&arg[..]);
+                }
+            }
+            let values =
+                connection.0.clone().send_packed_commands(&pipeline, 0, commands.len()).await;
+            Ok(values.map_err(failure)?.into_iter().map(reply).collect())
+        })
+    }
+
+    fn subscribe<'a>(
+        &'a self,
+        server: &'a Server,
+        channel: &'a str,
+        on_message: &'a (dyn Fn(&[u8]) + Send + Sync),
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move {
+            let mut subscriber =
+                self.client_for(server)?.get_async_pubsub().await.map_err(failure)?;
+            subscriber.subscribe(channel).await.map_err(failure)?;
+            let mut messages = subscriber.on_message();
+            while let Some(message) = messages.next().await {
+                on_message(message.get_payload_bytes());
+            }
+            Ok(())
+        })
+    }
+}
+
+fn reply(value: Value) -> Reply {
+    match value {
+        Value::Nil => Reply::Nil,
+        Value::Int(number) => Reply::Int(number),
+        Value::BulkString(bytes) => Reply::Bytes(bytes.into()),
+        Value::SimpleString(text) => Reply::Bytes(text.into()),
+        Value::Okay => Reply::Bytes("OK".into()),
+        Value::Array(items) => Reply::Array(items.into_iter().map(reply).collect()),
+        Value::ServerError(error) => {
+            Reply::Error(format!("{} {}", error.code(), error.details().unwrap_or_default()))
+        }
+        _ => Reply::Error("ERR the reply is not RESP2".into()),
+    }
+}
+
+fn failure(error: RedisError) -> Error {
+    let kind = match error.kind() {
+        redis::ErrorKind::AuthenticationFailed => ErrorKind::Denied,
+        // A refused SELECT loses its code.
+        _ if error.detail().is_some_and(|detail| detail.starts_with("Authentication required")) => {
+            ErrorKind::Denied
+        }
+        redis::ErrorKind::InvalidClientConfig => ErrorKind::Config,
+        // Its details may quote the stream.
+        redis::ErrorKind::Parse => {
+            return Error::new(ErrorKind::Unavailable, "the server does not speak plain Redis");
+        }
+        _ => ErrorKind::Unavailable,
+    };
+    Error::new(kind, error.to_string())
+}
+
+impl fmt::Debug for RedisRs {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RedisRs").finish_non_exhaustive()
+    }
+}
+
+impl fmt::Debug for RedisRsConnection {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RedisRsConnection").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,51 @@
+//! Redis and Valkey for cascache: the promise across processes.
+//!
+//! ```no_run
+//! use cascache_codecs::Json;
+//! use cascache_core::Cache;
+//! use cascache_redis::Redis;
+//!
+//! # async fn example() -> Result<(), cascache_core::Error> {
+//! let redis = Redis::connect("redis://127.0.0.1:6379").await?;
+//! let prices: Cache<u32> = Cache::builder("price").build(redis.store(Json))?;
+//! let roles: Cache<Vec<String>> = Cache::builder("role").build(redis.near(Json, 100_000))?;
+//! # Ok(()) }
+//! ```
+//!
+//! It needs Redis 7 or Valkey, standalone, under Sentinel or as a Cluster, and it must be called
+//! within a Tokio runtime that has I/O and timers.
+//!
+//! | Feature | Default | Adds |
+//! |---|---|---|
+//! | `fred` | yes | the fred client, which [`Redis::connect`] uses |
+//! | `redis-rs` | no | the redis-rs client, for [`RedisBuilder::client`] |
+//! | `tls` | no | `rediss://` URLs, through rustls |
+
+pub mod client;
+
+mod builder;
+mod handle;
+mod near;
+mod provider;
+mod records;
+mod target;
+mod transport;
+
+pub use builder::RedisBuilder;
+pub use handle::Redis;
+pub use near::Near;
+pub use provider::RedisProvider;
+pub use records::RedisRecords;
+
+/// Shared by the cascache crates, which are pinned to each other. Not part of the API.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::near::decode_any as decode_board_bytes;
+    pub use crate::records::decode_any as decode_record;
+    pub use crate::transport::{Arg, Op, Router, Scan, Script, number, unexpected};
+
+    /// The connection under `redis`.
+    pub fn router(redis: &crate::Redis) -> &Router {
+        &redis.shared.router
+    }
+}

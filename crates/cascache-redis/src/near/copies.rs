@@ -1,0 +1,100 @@
+//! A node's local copies, and the lease under which they may be served.
+
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
+
+use cascache_core::backend::Token;
+use cascache_core::internal::Sharded;
+use cascache_quickcache::internal::{Capacity, Item, Shelf};
+
+use super::format::Change;
+
+/// Keys share local versions, which keeps those bounded. A clash only costs a copy.
+const VERSIONS_PER_SHARD: usize = 256;
+
+pub(super) struct Copies<V> {
+    shards: Sharded<Shard<V>>,
+    /// In nanoseconds on the cache's clock.
+    lease_until: AtomicU64,
+}
+
+struct Shard<V> {
+    shelf: Shelf<(V, Token)>,
+    versions: Box<[u64; VERSIONS_PER_SHARD]>,
+}
+
+/// A key's local version. It is taken before Redis is asked, and a copy is kept only if it has not
+/// changed: else an invalidation could land between the read and the copy, and be lost.
+#[derive(Clone, Copy)]
+pub(super) struct LocalVersion(u64);
+
+impl<V: Clone> Copies<V> {
+    pub(super) fn new(capacity: usize) -> Self {
+        let shard = |share, _| Shard {
+            shelf: Shelf::new(share),
+            versions: Box::new([0; VERSIONS_PER_SHARD]),
+        };
+        Self { shards: Capacity::Count(capacity).shard(shard), lease_until: AtomicU64::new(0) }
+    }
+
+    /// The lease first and the copy second: the other way round, a renewal could drop the copy and
+    /// extend the lease in between.
+    #[inline]
+    pub(super) fn get(&self, key: &str, now: Duration) -> Option<(V, Token)> {
+        if nanos(now) >= self.lease_until.load(SeqCst) {
+            return None;
+        }
+        self.shards.read(key).shelf.get(key, now).map(|item| item.value.clone())
+    }
+
+    pub(super) fn version(&self, key: &str) -> LocalVersion {
+        LocalVersion(self.shards.read(key).versions[self.version_index(key)])
+    }
+
+    pub(super) fn keep(
+        &self,
+        key: &str,
+        version: LocalVersion,
+        value: (V, Token),
+        until: Duration,
+    ) {
+        let mut shard = self.shards.write(key);
+        if shard.versions[self.version_index(key)] == version.0 && shard.shelf.admits(1) {
+            let evicted = shard.shelf.insert(key, Item { value, until, weight: 1 });
+            drop((shard, evicted));
+        }
+    }
+
+    pub(super) fn drop_copies(&self, change: Change<'_>) {
+        match change {
+            Change::Keys(keys) => {
+                for key in keys {
+                    let mut shard = self.shards.write(key);
+                    shard.versions[self.version_index(key)] += 1;
+                    let copy = shard.shelf.remove(key);
+                    drop((shard, copy));
+                }
+            }
+            Change::Everything => {
+                for mut shard in self.shards.write_each() {
+                    shard.versions.iter_mut().for_each(|version| *version += 1);
+                    let copies = shard.shelf.drain();
+                    drop((shard, copies));
+                }
+            }
+        }
+    }
+
+    pub(super) fn serve_until(&self, until: Duration) {
+        self.lease_until.store(nanos(until), SeqCst);
+    }
+
+    fn version_index(&self, key: &str) -> usize {
+        self.shards.hash(key) as usize % VERSIONS_PER_SHARD
+    }
+}
+
+#[inline]
+fn nanos(time: Duration) -> u64 {
+    u64::try_from(time.as_nanos()).unwrap_or(u64::MAX)
+}

@@ -1,0 +1,135 @@
+//! The board of a namespace, and the pushes on the channel of the same name.
+//!
+//! The board is a hash. Only the scripts read its head.
+//!
+//! ```text
+//! field "head"       C1 01 'B' | stamp 8 | epoch 8 | born in Unix ms, u64 | last entry u64
+//!                    | n x ( node 8 | lease end in Unix ms, u64 | last entry applied u64 )
+//! field <n % 1024>   entry n: 'K' | keys, each ( length u16 | key );  or '*' for all keys
+//!
+//! push               'E' | epoch 8 | n u64 | entry n
+//!                    'S' | epoch 8 | n u64          every node has applied entry n
+//! ```
+
+use cascache_core::Bytes;
+use cascache_core::backend::{Scope, Token};
+
+/// More keys than fit are logged as "everything". With the log's length this bounds the board.
+const MAX_ENTRY_LEN: usize = 8 << 10;
+
+pub(crate) fn board_name(scope: &Scope) -> String {
+    let namespace = scope.namespace();
+    format!("cas:v1:board:{}:{namespace}", namespace.len())
+}
+
+/// An entry's place in the history of boards.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Position {
+    pub(super) epoch: Token,
+    pub(super) seq: u64,
+}
+
+impl Position {
+    pub(super) fn new(epoch: [u8; 8], seq: u64) -> Self {
+        Self { epoch: Token::from_bits(u64::from_be_bytes(epoch)), seq }
+    }
+
+    pub(super) fn reaches(self, other: Self) -> bool {
+        self.epoch == other.epoch && self.seq >= other.seq
+    }
+}
+
+/// What an entry of the log invalidates.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) enum Change<'a> {
+    Keys(Vec<&'a str>),
+    Everything,
+}
+
+impl<'a> Change<'a> {
+    pub(super) fn encode(&self) -> Bytes {
+        match self {
+            Self::Keys(keys)
+                if keys.iter().map(|key| 2 + key.len()).sum::<usize>() < MAX_ENTRY_LEN =>
+            {
+                let mut entry = vec![b'K'];
+                for key in keys {
+                    entry.extend((key.len() as u16).to_be_bytes());
+                    entry.extend(key.as_bytes());
+                }
+                entry.into()
+            }
+            _ => Bytes::from("*"),
+        }
+    }
+
+    /// An entry that cannot be read could mean any key.
+    pub(super) fn decode(entry: &'a [u8]) -> Self {
+        Self::decode_keys(entry).map_or(Self::Everything, Self::Keys)
+    }
+
+    fn decode_keys(entry: &'a [u8]) -> Option<Vec<&'a str>> {
+        let mut rest = entry.strip_prefix(b"K")?;
+        let mut keys = Vec::new();
+        while !rest.is_empty() {
+            let (len, tail) = rest.split_first_chunk()?;
+            let (key, tail) = tail.split_at_checked(u16::from_be_bytes(*len).into())?;
+            keys.push(str::from_utf8(key).ok()?);
+            rest = tail;
+        }
+        Some(keys)
+    }
+}
+
+#[derive(Debug, PartialEq, Eq)]
+pub(super) enum Push<'a> {
+    Entry(Position, &'a [u8]),
+    Settled(Position),
+}
+
+impl<'a> Push<'a> {
+    pub(super) fn decode(message: &'a [u8]) -> Option<Self> {
+        let (kind, rest) = message.split_first()?;
+        let (epoch, rest) = rest.split_first_chunk()?;
+        let (seq, rest) = rest.split_first_chunk()?;
+        let position = Position::new(*epoch, u64::from_be_bytes(*seq));
+        match (kind, rest) {
+            (b'E', entry) => Some(Self::Entry(position, entry)),
+            (b'S', []) => Some(Self::Settled(position)),
+            _ => None,
+        }
+    }
+}
+
+/// Whether `bytes` are a push or an entry of keys. For fuzzers.
+pub fn decode_any(bytes: &[u8]) -> bool {
+    Push::decode(bytes).is_some() | (Change::decode(bytes) != Change::Everything)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn golden_bytes() {
+        let (change, entry) = (Change::Keys(vec!["a", "bc"]), &b"K\0\x01a\0\x02bc"[..]);
+        assert_eq!(change.encode(), entry);
+        assert_eq!(Change::decode(entry), change);
+        assert_eq!(Change::Everything.encode(), "*");
+
+        let position = Position::new(*b"epoch_01", 258);
+        assert_eq!(
+            Push::decode(b"Eepoch_01\0\0\0\0\0\0\x01\x02*"),
+            Some(Push::Entry(position, b"*"))
+        );
+        assert_eq!(Push::decode(b"Sepoch_01\0\0\0\0\0\0\x01\x02"), Some(Push::Settled(position)));
+    }
+
+    #[test]
+    fn what_does_not_fit_or_cannot_be_read_is_everything() {
+        assert_eq!(Change::Keys(vec![&"k".repeat(65_535)]).encode(), "*");
+        for entry in [&b""[..], b"*", b"K\0", b"K\0\x02a", b"K\0\x01\xff", b"Tnewer"] {
+            assert_eq!(Change::decode(entry), Change::Everything);
+        }
+    }
+}

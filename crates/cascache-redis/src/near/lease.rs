@@ -1,0 +1,182 @@
+//! A node's lease and its place in the log: a state machine with time passed in.
+
+use std::time::Duration;
+
+use cascache_core::Bytes;
+
+use super::format::{Change, Position};
+
+/// Fixed by the protocol: a board this old lists every node that has a lease. Also in `board.lua`.
+pub(super) const LONGEST_LEASE: Duration = Duration::from_secs(2);
+/// A node gives up this share of its lease, in case its clock is slower than the others.
+const DRIFT_MARGIN: u32 = 10;
+
+pub(super) struct Lease {
+    length: Duration,
+    /// The last entry that has been applied.
+    position: Option<Position>,
+    until: Duration,
+}
+
+/// The board's reply to a renewal.
+pub(super) struct Renewal {
+    pub(super) last: Position,
+    /// The entries that end at `last`, or `None` if some that the node lacks are gone.
+    pub(super) entries: Option<Vec<Bytes>>,
+}
+
+impl Lease {
+    pub(super) fn new(length: Duration) -> Self {
+        Self { length, position: None, until: Duration::ZERO }
+    }
+
+    pub(super) fn position(&self) -> Option<Position> {
+        self.position
+    }
+
+    /// Copies may be served before this time.
+    pub(super) fn until(&self) -> Duration {
+        self.until
+    }
+
+    /// Takes in the reply to a renewal that was `sent` at that time. The lease grows only after
+    /// `drop_copies` has run.
+    pub(super) fn renewed(
+        &mut self,
+        sent: Duration,
+        renewal: Renewal,
+        mut drop_copies: impl FnMut(Change<'_>),
+    ) {
+        let Renewal { last, entries } = renewal;
+        let follows_on = |entries: &Vec<Bytes>| {
+            self.position.is_some_and(|at| {
+                at.epoch == last.epoch && at.seq + entries.len() as u64 == last.seq
+            })
+        };
+        match entries.filter(follows_on) {
+            Some(entries) => entries.iter().for_each(|entry| drop_copies(Change::decode(entry))),
+            None => drop_copies(Change::Everything),
+        }
+        self.position = Some(last);
+        // Redis counts from when the request arrived, and the reply may have taken any time since.
+        self.until = sent + self.length - self.length / DRIFT_MARGIN;
+    }
+
+    /// Takes in a pushed entry, which never extends the lease. Tells whether it was news, and so
+    /// calls for a renewal: to acknowledge it, or to fetch the entries before it.
+    pub(super) fn pushed(
+        &mut self,
+        position: Position,
+        entry: &[u8],
+        drop_copies: impl FnOnce(Change<'_>),
+    ) -> bool {
+        match self.position {
+            Some(at) if at.reaches(position) => return false,
+            Some(at) if position == (Position { seq: at.seq + 1, ..at }) => {
+                drop_copies(Change::decode(entry));
+                self.position = Some(position);
+            }
+            _ => {}
+        }
+        true
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+    use proptest::test_runner::RngSeed;
+
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    fn at(epoch: u8, seq: u64) -> Position {
+        Position::new([epoch; 8], seq)
+    }
+
+    fn entry(key: &str) -> Bytes {
+        Change::Keys(vec![key]).encode()
+    }
+
+    /// What a renewal makes a node drop, with `*` for everything.
+    fn renew(lease: &mut Lease, last: Position, entries: Option<&[&str]>) -> Vec<String> {
+        let entries = entries.map(|keys| keys.iter().map(|key| entry(key)).collect());
+        let mut dropped = Vec::new();
+        lease.renewed(SECOND, Renewal { last, entries }, |change| match change {
+            Change::Keys(keys) => dropped.extend(keys.into_iter().map(str::to_owned)),
+            Change::Everything => dropped.push("*".into()),
+        });
+        dropped
+    }
+
+    #[test]
+    fn only_an_unbroken_log_spares_other_copies() {
+        let mut lease = Lease::new(SECOND);
+        assert_eq!(lease.until(), Duration::ZERO);
+        assert_eq!(renew(&mut lease, at(1, 5), None), ["*"]);
+        assert_eq!(renew(&mut lease, at(1, 7), Some(&["a", "b"])), ["a", "b"]);
+        assert_eq!(renew(&mut lease, at(1, 7), Some(&[])), [""; 0]);
+        assert_eq!(renew(&mut lease, at(1, 9), Some(&["c"])), ["*"], "an entry is missing");
+        assert_eq!(renew(&mut lease, at(2, 9), Some(&[])), ["*"], "a new epoch");
+        assert_eq!(renew(&mut lease, at(2, 3), Some(&[])), ["*"], "a log that went back");
+    }
+
+    #[test]
+    fn a_push_is_applied_only_in_turn_and_extends_nothing() {
+        let mut lease = Lease::new(SECOND);
+        renew(&mut lease, at(1, 5), None);
+        let until = lease.until();
+        for (position, news, applied) in [
+            (at(1, 5), false, false),
+            (at(1, 7), true, false),
+            (at(2, 6), true, false),
+            (at(1, 6), true, true),
+        ] {
+            let mut dropped = false;
+            assert_eq!(lease.pushed(position, &entry("a"), |_| dropped = true), news);
+            assert_eq!(dropped, applied);
+        }
+        assert_eq!((lease.position(), lease.until()), (Some(at(1, 6)), until));
+    }
+
+    /// In true time, for a node that renews once and then falls silent: how long it serves beyond
+    /// the moment when a writer, told by Redis how much of the lease is left, stops waiting.
+    fn overrun(rates: [f64; 3], request: f64, reply: f64, announced_after: f64) -> f64 {
+        let [node_rate, redis_rate, writer_rate] = rates;
+        let sent = 100.0;
+        let mut lease = Lease::new(SECOND);
+        let renewal = Renewal { last: at(1, 0), entries: None };
+        lease.renewed(Duration::from_secs_f64(sent * node_rate), renewal, |_| {});
+        let serves_until = lease.until().as_secs_f64() / node_rate;
+        if serves_until <= sent + request + reply {
+            return f64::NEG_INFINITY;
+        }
+        let left_by_redis = (1.0 - announced_after * redis_rate).max(0.0);
+        serves_until - (sent + request + announced_after + left_by_redis / writer_rate)
+    }
+
+    #[test]
+    fn a_clock_beyond_the_margin_would_overrun() {
+        assert!(overrun([0.85, 1.0, 1.0], 0.0, 0.0, 0.0) > 0.0);
+    }
+
+    proptest! {
+        #![proptest_config(ProptestConfig {
+            cases: 4_096,
+            rng_seed: RngSeed::Fixed(1),
+            failure_persistence: None,
+            ..ProptestConfig::default()
+        })]
+
+        #[test]
+        fn no_node_outlasts_the_wait_while_clocks_are_within_five_percent(
+            rates in [0.95..1.05, 0.95..1.05, 0.95..1.05],
+            request in prop_oneof![Just(0.0), 0.0..1.5],
+            reply in 0.0..1.5,
+            announced_after in 0.0..1.5,
+        ) {
+            prop_assert!(overrun(rates, request, reply, announced_after) <= 0.0);
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! The store: local copies first, then Redis.
+
+use std::sync::Arc;
+
+use cascache_core::backend::{
+    BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, VersionState,
+};
+use cascache_core::internal::{Filled, Mutex, Store};
+use cascache_core::{Error, WriteOutcome};
+use tokio::sync::oneshot;
+
+use super::copies::Copies;
+use super::format::Change;
+use crate::Redis;
+
+pub(super) struct NearStore<V> {
+    pub(super) remote: Box<dyn Store<V>>,
+    pub(super) copies: Arc<Copies<V>>,
+    pub(super) redis: Redis,
+    pub(super) scope: Scope,
+    /// The node leaves the board when this is used or dropped.
+    pub(super) stop: Mutex<Option<oneshot::Sender<oneshot::Sender<()>>>>,
+}
+
+impl<V: Clone + Send + Sync + 'static> NearStore<V> {
+    #[inline]
+    fn copy(&self, key: &str) -> Option<(V, Token)> {
+        if self.redis.shared.outbox.owes(self.scope.namespace(), key) {
+            return None;
+        }
+        self.copies.get(key, self.scope.now())
+    }
+
+    async fn read_through(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
+        // A copy's life is counted from before the request, so that it ends before its record's.
+        let asked = self.scope.now();
+        let mut answers = Vec::with_capacity(keys.len());
+        let (mut missed, mut versions) = (Vec::new(), Vec::new());
+        for (place, key) in keys.iter().enumerate() {
+            answers.push(match self.copy(key) {
+                Some((value, token)) => Found::Hit(Hit::local(value, token)),
+                None => {
+                    missed.push(*key);
+                    versions.push((place, self.copies.version(key)));
+                    Found::Miss(None)
+                }
+            });
+        }
+        if missed.is_empty() {
+            return answers;
+        }
+        for ((place, version), found) in
+            versions.into_iter().zip(self.remote.read(&missed, intent).await)
+        {
+            if let Found::Hit(Hit { value, token, remaining: Some(remaining), .. }) = &found {
+                self.copies.keep(keys[place], version, (value.clone(), *token), asked + *remaining);
+            }
+            answers[place] = found;
+        }
+        answers
+    }
+
+    async fn fill_through(&self, fills: &[Fill<'_, V>]) -> Filled {
+        let asked = self.scope.now();
+        let versions: Vec<_> = fills.iter().map(|fill| self.copies.version(fill.key)).collect();
+        let filled = self.remote.fill(fills).await;
+        for ((fill, version), outcome) in fills.iter().zip(versions).zip(&filled.outcomes) {
+            if let Ok(WriteOutcome::Stored) = outcome {
+                let until = asked + fill.ttl.as_duration();
+                self.copies.keep(fill.key, version, (fill.value.clone(), fill.token), until);
+            }
+        }
+        filled
+    }
+}
+
+impl<V: Clone + Send + Sync + 'static> Store<V> for NearStore<V> {
+    fn peek(&self, key: &str) -> Option<V> {
+        self.copy(key).map(|(value, _)| value)
+    }
+
+    fn read<'a>(&'a self, keys: &'a [&'a str], intent: Intent) -> BoxFuture<'a, Vec<Found<V>>> {
+        Box::pin(self.read_through(keys, intent))
+    }
+
+    fn reserve<'a>(
+        &'a self,
+        keys: &'a [&'a str],
+    ) -> BoxFuture<'a, Result<Vec<VersionState>, Error>> {
+        self.remote.reserve(keys)
+    }
+
+    fn fill<'a>(&'a self, fills: &'a [Fill<'a, V>]) -> BoxFuture<'a, Filled> {
+        Box::pin(self.fill_through(fills))
+    }
+
+    fn revoke<'a>(&'a self, what: Revocation<'a>) -> BoxFuture<'a, Result<(), Error>> {
+        // Invalidations reach this node through the board, as they reach any other.
+        let Revocation::Versions(versions) = what else { return self.remote.revoke(what) };
+        Box::pin(async move {
+            let revoked = self.remote.revoke(what).await;
+            self.copies.drop_copies(Change::Keys(versions.iter().map(|(key, _)| *key).collect()));
+            revoked
+        })
+    }
+
+    fn abandon(&self, loads: &[(&str, Token)]) {
+        self.remote.abandon(loads);
+    }
+
+    fn close(&self) -> BoxFuture<'_, Result<(), Error>> {
+        let (left, has_left) = oneshot::channel();
+        let _ = self.stop.lock().take().map(|stop| stop.send(left));
+        Box::pin(async {
+            let _ = has_left.await;
+            self.copies.drop_copies(Change::Everything);
+            self.remote.close().await
+        })
+    }
+}

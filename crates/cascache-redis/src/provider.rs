@@ -1,0 +1,103 @@
+use cascache_core::backend::{AddOutcome, BoxFuture, Entry, SetOutcome};
+use cascache_core::{Adder, Bytes, Error, Provider};
+
+use crate::Redis;
+use crate::client::{Command, Reply};
+use crate::records::discard_op;
+use crate::transport::{Op, number, unexpected};
+
+/// Bytes in Redis strings: a [`Provider`] with an [`Adder`], from [`Redis::provider`].
+///
+/// Processes that share it need a shared gen store too. A full Redis rejects its writes.
+#[derive(Debug, Clone)]
+pub struct RedisProvider {
+    redis: Redis,
+}
+
+impl RedisProvider {
+    pub(crate) fn new(redis: Redis) -> Self {
+        Self { redis }
+    }
+
+    async fn run(&self, op: Op) -> Result<Reply, Error> {
+        self.redis.shared.router.run_one(op).await
+    }
+
+    async fn put(
+        &self,
+        key: &str,
+        entry: Entry,
+        condition: Option<&'static str>,
+    ) -> Result<AddOutcome, Error> {
+        let mut args = vec![name(key), entry.bytes];
+        args.extend(condition.map(Bytes::from));
+        args.extend(entry.ttl.into_iter().flat_map(|ttl| ["PX".into(), number(ttl.as_millis())]));
+        match self.run(Op::Plain(Command::new("SET", args))).await? {
+            Reply::Bytes(_) => Ok(AddOutcome::Stored),
+            Reply::Nil => Ok(AddOutcome::Exists),
+            full if full.is_error("OOM") => Ok(AddOutcome::Rejected),
+            other => Err(unexpected(&other)),
+        }
+    }
+
+    async fn delete_by(&self, op: Op) -> Result<(), Error> {
+        match self.run(op).await? {
+            error @ Reply::Error(_) => Err(unexpected(&error)),
+            _ => Ok(()),
+        }
+    }
+}
+
+fn name(key: &str) -> Bytes {
+    Bytes::copy_from_slice(key.as_bytes())
+}
+
+impl Provider for RedisProvider {
+    fn get<'a>(&'a self, key: &'a str) -> BoxFuture<'a, Result<Option<Bytes>, Error>> {
+        Box::pin(async { self.run(Op::get(name(key))).await?.into_value() })
+    }
+
+    fn get_many<'a>(
+        &'a self,
+        keys: &'a [String],
+    ) -> BoxFuture<'a, Result<Vec<Option<Bytes>>, Error>> {
+        Box::pin(async {
+            let gets = keys.iter().map(|key| Op::get(name(key))).collect();
+            let answers = self.redis.shared.router.run(gets).await;
+            answers.into_iter().map(|answer| answer?.reply.into_value()).collect()
+        })
+    }
+
+    fn set<'a>(&'a self, key: &'a str, entry: Entry) -> BoxFuture<'a, Result<SetOutcome, Error>> {
+        Box::pin(async {
+            let stored = self.put(key, entry, None).await? == AddOutcome::Stored;
+            Ok(if stored { SetOutcome::Stored } else { SetOutcome::Rejected })
+        })
+    }
+
+    fn delete<'a>(&'a self, key: &'a str) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(self.delete_by(Op::Plain(Command::new("DEL", [name(key)]))))
+    }
+
+    fn delete_if<'a>(
+        &'a self,
+        key: &'a str,
+        expected: &'a [u8],
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(self.delete_by(discard_op(name(key), expected)))
+    }
+
+    fn adder(&self) -> Option<&dyn Adder> {
+        Some(self)
+    }
+
+    fn close(&self) -> BoxFuture<'_, Result<(), Error>> {
+        Box::pin(self.redis.close_if_owned())
+    }
+}
+
+impl Adder for RedisProvider {
+    fn add<'a>(&'a self, key: &'a str, entry: Entry) -> BoxFuture<'a, Result<AddOutcome, Error>> {
+        Box::pin(self.put(key, entry, Some("NX")))
+    }
+}

@@ -1,0 +1,214 @@
+//! Reading records: validating them, healing bad ones, reserving absent ones, and waiting for the
+//! loads of other processes.
+
+use std::time::Duration;
+
+use cascache_core::backend::{Found, Hit, Scope, VersionState};
+use cascache_core::hooks::EventKind;
+use cascache_core::{Bytes, Error};
+use tokio::time::{Instant, sleep_until};
+
+use super::format::Record;
+use super::{RedisRecords, name, scripts};
+use crate::client::Reply;
+use crate::near::Role;
+use crate::transport::{Answer, Arg, Op, unexpected};
+
+/// A read, the reservation that it calls for, and one more try if that met bad bytes.
+const PASSES: usize = 3;
+const FIRST_POLL: Duration = Duration::from_millis(1);
+const LONGEST_POLL: Duration = Duration::from_millis(20);
+
+/// What the reader needs of a key that has no value.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Want {
+    Look,
+    Version,
+    /// A version, and for other processes to know that this one is loading.
+    Claim,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Via {
+    /// Cheapest for a hit, but it reserves only where that is free.
+    Get,
+    /// Always reserves if asked to, and tells the TTL.
+    Script,
+}
+
+pub(super) struct Seen {
+    record: Record,
+    remaining: Option<Duration>,
+}
+
+impl Seen {
+    const NOTHING: Self = Self { record: Record::Absent, remaining: None };
+
+    pub(super) fn state(&self) -> VersionState {
+        match self.record {
+            Record::Reserved { token, .. } | Record::Filled { token, .. } => {
+                VersionState::Current(token)
+            }
+            Record::Absent => VersionState::Absent,
+            Record::Held => VersionState::Held,
+        }
+    }
+
+    fn satisfies(&self, want: Want) -> bool {
+        match self.record {
+            Record::Absent => want == Want::Look,
+            Record::Reserved { claimer: None, .. } => want != Want::Claim,
+            Record::Reserved { .. } | Record::Filled { .. } | Record::Held => true,
+        }
+    }
+}
+
+impl From<Seen> for Found<Bytes> {
+    fn from(seen: Seen) -> Self {
+        let Record::Filled { token, payload } = seen.record else { return seen.state().into() };
+        let mut hit = Hit::new(payload, token);
+        hit.remaining = seen.remaining;
+        Self::Hit(hit)
+    }
+}
+
+/// Deletes `key` if it still holds `bytes`.
+pub(crate) fn discard_op(key: Bytes, bytes: &[u8]) -> Op {
+    let digest = sha1_smol::Sha1::from(bytes).digest().to_string();
+    Op::eval(&scripts::DISCARD, key, [Bytes::from(digest).into()])
+}
+
+impl RedisRecords {
+    pub(super) async fn lookup(
+        &self,
+        scope: &Scope,
+        keys: &[&str],
+        want: Want,
+    ) -> Vec<Result<Seen, Error>> {
+        let mut seen: Vec<_> = keys.iter().map(|_| Ok(Seen::NOTHING)).collect();
+        // Asked before the read: afterwards, the retry might just have made good on a record that
+        // this read has already fetched.
+        let outbox = &self.redis.shared.outbox;
+        let mut open: Vec<_> =
+            (0..keys.len()).filter(|at| !outbox.owes(scope.namespace(), keys[*at])).collect();
+        let needs_script = want == Want::Version || matches!(self.role, Role::Member(_));
+        let mut via = if needs_script { Via::Script } else { Via::Get };
+
+        for _ in 0..PASSES {
+            if open.is_empty() {
+                break;
+            }
+            let names = open.iter().map(|at| name(scope, keys[*at]));
+            let ops = self.lookup_ops(scope, names, want, via);
+            let mut answers = self.router().run_by_key(ops).await.into_iter();
+            let mut discards = Vec::new();
+            open.retain(|&at| {
+                let Some(answer) = answers.next() else { return false };
+                let discards_before = discards.len();
+                seen[at] =
+                    answer.and_then(|answer| open_answer(scope, keys[at], answer, &mut discards));
+                match &seen[at] {
+                    Ok(seen) if seen.satisfies(want) => false,
+                    Ok(_) if via == Via::Get || discards.len() > discards_before => true,
+                    Ok(_) => {
+                        scope.emit(scope.event(EventKind::WriteRejected).with_key(keys[at]));
+                        false
+                    }
+                    Err(_) => false,
+                }
+            });
+            if !discards.is_empty() {
+                // If this fails, the next read heals them.
+                Box::pin(self.router().run(discards)).await;
+            }
+            via = Via::Script;
+        }
+        seen
+    }
+
+    fn lookup_ops(
+        &self,
+        scope: &Scope,
+        names: impl Iterator<Item = Bytes>,
+        want: Want,
+        via: Via,
+    ) -> Vec<Op> {
+        if via == Via::Get {
+            let or_reserve = (want == Want::Claim).then(|| (scope.id(), self.ttl));
+            return names.map(|key| Op::Get { key, or_reserve }).collect();
+        }
+        let (nothing, nobody) = (Bytes::new().into(), Bytes::from_static(&[0; 8]).into());
+        let shared = match want {
+            Want::Look => [nothing, nobody],
+            Want::Version => [self.ttl.into(), nobody],
+            Want::Claim => [self.ttl.into(), scope.id().into()],
+        };
+        self.router().spread(&scripts::LOOKUP, &shared, names.map(|name| (name, [Arg::FreshToken])))
+    }
+
+    /// Reads again, until `load_wait` is over, the keys that other processes are loading.
+    pub(super) async fn await_other_loads(
+        &self,
+        scope: &Scope,
+        keys: &[&str],
+        seen: &mut [Result<Seen, Error>],
+    ) {
+        let deadline = Instant::now() + self.redis.options().load_wait;
+        let mut pause = FIRST_POLL;
+        loop {
+            let places = awaited(scope, seen);
+            if places.is_empty() || Instant::now() >= deadline {
+                return;
+            }
+            sleep_until(deadline.min(Instant::now() + pause)).await;
+            pause = (pause * 2).min(LONGEST_POLL);
+            let keys: Vec<_> = places.iter().map(|at| keys[*at]).collect();
+            for (at, again) in places.into_iter().zip(self.lookup(scope, &keys, Want::Claim).await)
+            {
+                seen[at] = again;
+            }
+        }
+    }
+}
+
+/// The places of the keys that other processes are loading. A caller with a claim of its own waits
+/// for none, or two batches could wait for each other.
+pub(super) fn awaited(scope: &Scope, seen: &[Result<Seen, Error>]) -> Vec<usize> {
+    let mut places = Vec::new();
+    for (at, seen) in seen.iter().enumerate() {
+        if let Ok(Seen { record: Record::Reserved { claimer: Some(claimer), .. }, .. }) = seen {
+            if *claimer == scope.id() {
+                return Vec::new();
+            }
+            places.push(at);
+        }
+    }
+    places
+}
+
+/// Validates one record. A bad one counts as absent, and its deletion is added to `discards`.
+fn open_answer(
+    scope: &Scope,
+    key: &str,
+    answer: Answer,
+    discards: &mut Vec<Op>,
+) -> Result<Seen, Error> {
+    let (reply, remaining) = match answer.reply {
+        Reply::Array(pair) => match <[Reply; 2]>::try_from(pair) {
+            Ok([record, Reply::Int(millis)]) => {
+                (record, u64::try_from(millis).ok().map(Duration::from_millis))
+            }
+            _ => return Err(unexpected(&Reply::Nil)),
+        },
+        record => (record, None),
+    };
+    let Some(bytes) = reply.into_value()? else { return Ok(Seen::NOTHING) };
+    match Record::decode(&bytes, answer.stamp) {
+        Ok(record) => Ok(Seen { record, remaining }),
+        Err(reason) => {
+            scope.emit(scope.event(EventKind::Healed(reason)).with_key(key));
+            discards.push(discard_op(name(scope, key), &bytes));
+            Ok(Seen::NOTHING)
+        }
+    }
+}

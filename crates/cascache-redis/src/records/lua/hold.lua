@@ -1,0 +1,27 @@
+-- Sets one writer's hold on each key, or with no TTL lifts it. Either way the key's version goes,
+-- and other writers' holds stay.
+-- ARGV: stamp, writer, TTL or ''.
+
+local writer, ttl = ARGV[2], tonumber(ARGV[3])
+local time = redis.call('TIME')
+local now = time[1] * 1000 + math.floor(time[2] / 1000)
+
+for i, key in ipairs(KEYS) do
+  local holds, kept, last = holds_on(key), {}, 0
+  local function keep(holder, expiry)
+    kept[#kept + 1] = struct.pack('>c8I8', holder, expiry)
+    last = math.max(last, expiry)
+  end
+  for at = 1, #holds, HOLD_LEN do
+    local holder, expiry = struct.unpack('>c8I8', holds, at)
+    if holder ~= writer and now < expiry and expiry < 2 ^ 53 then keep(holder, expiry) end
+  end
+  if ttl then keep(writer, now + ttl) end
+  if #kept > 0 then
+    redis.call('SET', key, HELD .. table.concat(kept), 'PXAT', string.format('%.0f', last))
+  else
+    redis.call('DEL', key)
+  end
+  results[i + 1] = 0
+end
+return results

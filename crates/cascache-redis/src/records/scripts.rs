@@ -1,0 +1,24 @@
+//! The scripts that work on records.
+
+use crate::transport::Script;
+
+/// A script that a full server runs up to its first write of new data, which it refuses.
+macro_rules! script {
+    ($file:literal) => {
+        script!("", $file)
+    };
+    ($flags:literal, $file:literal) => {
+        Script::new(concat!($flags, include_str!("lua/record.lua"), include_str!($file)))
+    };
+}
+
+pub(super) static LOOKUP: Script = script!("lua/lookup.lua");
+pub(super) static FILL: Script = script!("lua/fill.lua");
+pub(super) static CONFIRM: Script = script!("lua/confirm.lua");
+pub(super) static RETIRE: Script = script!("lua/retire.lua");
+pub(super) static DISCARD: Script = script!("lua/discard.lua");
+pub(super) static INVALIDATE: Script = script!("lua/invalidate.lua");
+
+// These write a few bytes for each load or write under way, and must work on a full server.
+pub(super) static UNCLAIM: Script = script!("#!lua flags=allow-oom\n", "lua/unclaim.lua");
+pub(super) static HOLD: Script = script!("#!lua flags=allow-oom\n", "lua/hold.lua");

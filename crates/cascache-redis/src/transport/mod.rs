@@ -1,0 +1,24 @@
+//! Getting commands to the right primary, and their replies back, within a deadline.
+//!
+//! A [`Router`] sends each [`Op`] to the node that owns its key. A node's task merges whatever is
+//! queued into one pipeline on one link, and ends the pipeline by asking the server who it is.
+
+mod discovery;
+mod layout;
+mod link;
+mod node;
+mod op;
+mod pipeline;
+mod reply;
+mod router;
+mod scan;
+mod stamp;
+
+pub(crate) use layout::SLOTS;
+pub(crate) use link::{AnyClient, Dialer, Link};
+pub(crate) use op::Answer;
+pub use op::{Arg, Op, Script, number};
+pub use reply::unexpected;
+pub use router::Router;
+pub use scan::Scan;
+pub(crate) use stamp::{Stamp, Stamps};

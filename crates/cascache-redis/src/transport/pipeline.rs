@@ -1,0 +1,173 @@
+//! Turning queued requests into one pipeline, and its replies back into answers.
+//!
+//! Only requests that have not been sent are merged, so every answer was read after its caller asked.
+
+use cascache_core::backend::Token;
+use cascache_core::{Bytes, Error, ErrorKind};
+use tokio::sync::oneshot;
+
+use super::op::ScriptBy;
+use super::{Answer, Op, Stamp, number, unexpected};
+use crate::client::{Address, Command, Reply};
+use crate::records::reserved_record;
+
+/// Fewer reads than this go one by one. Besides sparing a miss a round trip, that keeps a stored
+/// word like `message` from heading a short array, which fred would swallow as a push.
+const MIN_MERGED_READS: usize = 6;
+
+/// An op on its way, and what became of its latest attempt.
+pub(super) struct Call {
+    pub(super) op: Op,
+    /// Its place among the caller's ops.
+    pub(super) place: usize,
+    pub(super) script_by: ScriptBy,
+    pub(super) route: Route,
+    pub(super) outcome: Outcome,
+}
+
+pub(super) enum Route {
+    ByKey,
+    Moved(Address),
+    /// The slot is migrating, and this node takes the key if it is asked to.
+    Ask(Address),
+}
+
+pub(super) enum Outcome {
+    Unsent,
+    Answered(Answer),
+    /// It may or may not have run, and is worth another attempt.
+    Interrupted(Error),
+    Failed(Error),
+}
+
+pub(super) struct Request {
+    pub(super) calls: Vec<Call>,
+    pub(super) done: oneshot::Sender<Vec<Call>>,
+}
+
+impl Request {
+    pub(super) fn weight(&self) -> usize {
+        self.calls.iter().map(|call| call.op.weight()).sum()
+    }
+
+    pub(super) fn end(mut self, outcome: impl Fn() -> Outcome) {
+        self.calls.iter_mut().for_each(|call| call.outcome = outcome());
+        let _ = self.done.send(self.calls);
+    }
+}
+
+/// What may be done to save commands and round trips.
+#[derive(Clone, Copy)]
+pub(super) struct Shortcuts {
+    /// Not in a Cluster, where an MGET must stay within one slot.
+    pub(super) merge_reads: bool,
+    /// Not on a full server, which would refuse the read along with the write.
+    pub(super) reserve_on_read: bool,
+}
+
+pub(super) struct Pipeline {
+    requests: Vec<Request>,
+    stamp: Stamp,
+    /// How many reads the MGET at the end stands for.
+    merged: usize,
+    /// The records that reads offered to write, in order.
+    reservations: Vec<Option<Bytes>>,
+}
+
+impl Pipeline {
+    pub(super) fn new(
+        requests: Vec<Request>,
+        stamp: Stamp,
+        shortcuts: Shortcuts,
+    ) -> (Self, Vec<Command>) {
+        let calls = || requests.iter().flat_map(|request| &request.calls);
+        let reads = calls().filter(|call| matches!(call.op, Op::Get { .. })).count();
+        let merged = if shortcuts.merge_reads && reads >= MIN_MERGED_READS { reads } else { 0 };
+        let mut commands = Vec::with_capacity(calls().count() - merged + 2);
+        let (mut keys, mut reservations) = (Vec::with_capacity(merged), Vec::new());
+        for call in calls() {
+            if let Op::Get { key, .. } = &call.op
+                && merged > 0
+            {
+                keys.push(key.clone());
+                continue;
+            }
+            if let Route::Ask(_) = call.route {
+                commands.push(Command::bare("ASKING"));
+            }
+            match &call.op {
+                Op::Get { key, or_reserve: Some((claimer, ttl)) } if shortcuts.reserve_on_read => {
+                    let record = reserved_record(stamp, Token::mint(), *claimer);
+                    let [nx, get, px] = ["NX", "GET", "PX"].map(Bytes::from);
+                    commands.push(Command::new(
+                        "SET",
+                        [key.clone(), record.clone(), nx, get, px, number(ttl.as_millis())],
+                    ));
+                    reservations.push(Some(record));
+                }
+                op => {
+                    commands.push(op.command(stamp, call.script_by));
+                    reservations.push(None);
+                }
+            }
+        }
+        if merged > 0 {
+            commands.push(Command { name: "MGET", args: keys });
+        }
+        (Self { requests, stamp, merged, reservations }, commands)
+    }
+
+    /// Hands out `replies`, which the primary with `stamp` gave. Tells whether it was too full to
+    /// take a reservation.
+    pub(super) fn finish(self, mut replies: Vec<Reply>, stamp: Stamp) -> bool {
+        if stamp != self.stamp {
+            let error = Error::new(ErrorKind::Unavailable, "the server's replication id changed");
+            self.abort(|| Outcome::Interrupted(error.clone()));
+            return false;
+        }
+        let merged = match replies.pop_if(|_| self.merged > 0) {
+            None => Vec::new(),
+            Some(Reply::Array(values)) if values.len() == self.merged => values,
+            Some(error @ Reply::Error(_)) => vec![error; self.merged],
+            Some(other) => {
+                self.abort(|| Outcome::Failed(unexpected(&other)));
+                return false;
+            }
+        };
+        let (mut merged, mut replies) = (merged.into_iter(), replies.into_iter());
+        let mut reservations = self.reservations.into_iter();
+        let mut full = false;
+        for Request { mut calls, done } in self.requests {
+            for call in &mut calls {
+                let (reply, reservation) = if self.merged > 0 && matches!(call.op, Op::Get { .. }) {
+                    (merged.next(), None)
+                } else {
+                    let asking = usize::from(matches!(call.route, Route::Ask(_)));
+                    (replies.nth(asking), reservations.next().flatten())
+                };
+                call.outcome = match (reply, reservation) {
+                    (Some(Reply::Nil), Some(record)) => {
+                        Outcome::Answered(Answer { reply: Reply::Bytes(record), stamp })
+                    }
+                    (Some(refusal @ Reply::Error(_)), Some(_)) if refuses_writes(&refusal) => {
+                        full = true;
+                        Outcome::Interrupted(unexpected(&refusal))
+                    }
+                    (Some(reply), _) => Outcome::Answered(Answer { reply, stamp }),
+                    (None, _) => Outcome::Unsent,
+                };
+            }
+            let _ = done.send(calls);
+        }
+        full
+    }
+
+    pub(super) fn abort(self, outcome: impl Fn() -> Outcome) {
+        self.requests.into_iter().for_each(|request| request.end(&outcome));
+    }
+}
+
+/// Whether the server would still have answered a plain read.
+fn refuses_writes(reply: &Reply) -> bool {
+    ["OOM", "MISCONF", "NOREPLICAS"].iter().any(|code| reply.is_error(code))
+}

@@ -1,0 +1,66 @@
+//! Reading replies, and turning the wrong ones into errors.
+
+use cascache_core::{Bytes, Error, ErrorKind};
+
+use crate::client::Reply;
+
+/// The error that `reply` amounts to where something else was expected.
+pub fn unexpected(reply: &Reply) -> Error {
+    let Reply::Error(line) = reply else {
+        return Error::new(
+            ErrorKind::Backend,
+            format!("Redis gave an unexpected reply: {reply:?}"),
+        );
+    };
+    // "Unknown command" goes on to quote the arguments.
+    let line = line.split(", with args").next().unwrap_or_default();
+    let acl = "; grant the ACL rules listed in docs/production.md";
+    let (kind, cure) = match line.split(' ').next().unwrap_or_default() {
+        "NOAUTH" | "WRONGPASS" => (ErrorKind::Denied, "; check the user and password in the URL"),
+        "NOPERM" => (ErrorKind::Denied, acl),
+        _ if line.contains("ACL failure") || line.contains("user executing the script") => {
+            (ErrorKind::Denied, acl)
+        }
+        "LOADING" | "BUSY" | "READONLY" | "MASTERDOWN" | "NOREPLICAS" | "CLUSTERDOWN"
+        | "TRYAGAIN" | "MOVED" | "ASK" => (ErrorKind::Unavailable, ""),
+        _ => (ErrorKind::Backend, ""),
+    };
+    // NOPERM may name the key.
+    let line = line.split(" the '").next().filter(|_| line.ends_with("' key")).unwrap_or(line);
+    Error::new(kind, format!("Redis answered: {line}{cure}"))
+}
+
+impl Reply {
+    /// The reply to a GET. A key of another type reads as empty, as it does in the scripts, which
+    /// makes it a corrupt entry like any other.
+    pub(crate) fn into_value(self) -> Result<Option<Bytes>, Error> {
+        match self {
+            Self::Nil => Ok(None),
+            Self::Bytes(bytes) => Ok(Some(bytes)),
+            other if other.is_error("WRONGTYPE") => Ok(Some(Bytes::new())),
+            other => Err(unexpected(&other)),
+        }
+    }
+
+    pub(crate) fn into_int(self) -> Result<i64, Error> {
+        match self {
+            Self::Int(number) => Ok(number),
+            other => Err(unexpected(&other)),
+        }
+    }
+
+    /// The `count` results of a script.
+    ///
+    /// Scripts put a 0 before them, because fred takes a short array that begins with a word like
+    /// `message` for a push, and swallows it.
+    #[doc(hidden)]
+    pub fn into_results(self, count: usize) -> Result<Vec<Reply>, Error> {
+        match self {
+            Self::Array(mut items) if items.len() == count + 1 => {
+                items.remove(0);
+                Ok(items)
+            }
+            other => Err(unexpected(&other)),
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Which history of which server is answering.
+//!
+//! Redis can forget a delete: it restarts from a snapshot, or a lagging replica is promoted. Both
+//! change its replication id, so a record stamped with another id may have been deleted since.
+
+use cascache_core::{Bytes, Error, ErrorKind};
+
+use super::unexpected;
+use crate::client::{Command, Reply};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Stamp(pub(crate) [u8; 8]);
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Stamps {
+    Checked,
+    Ignored,
+}
+
+impl Stamp {
+    /// What a process that ignores stamps writes, and is told by every server.
+    pub(crate) const ANY: Self = Self([0; 8]);
+
+    /// Whether a record stamped `written` may be used on the server that has this stamp.
+    pub(crate) fn admits(self, written: Self) -> bool {
+        self == written || self == Self::ANY
+    }
+
+    pub(crate) fn to_bytes(self) -> Bytes {
+        Bytes::copy_from_slice(&self.0)
+    }
+}
+
+impl Stamps {
+    /// The command whose reply vouches for those before it on the same socket.
+    pub(crate) fn question(self) -> Command {
+        match self {
+            Self::Checked => Command::new("INFO", ["replication"]),
+            Self::Ignored => Command::bare("HELLO"),
+        }
+    }
+
+    /// The stamp of the server, if it is a primary.
+    pub(crate) fn read_answer(self, answer: &Reply) -> Result<Stamp, Error> {
+        let (role, stamp) = match (self, answer) {
+            (Self::Checked, Reply::Bytes(_)) => {
+                let info = answer.as_str().unwrap_or_default();
+                // Such a primary refuses writes but serves reads, and may well have been deposed.
+                if info.contains("\nmin_slaves_good_slaves:0\r") {
+                    let message = "the server has lost all the replicas that `min-replicas-to-write` asks for";
+                    return Err(Error::new(ErrorKind::Unavailable, message));
+                }
+                (
+                    info_field(info, "\nrole:"),
+                    info_field(info, "\nmaster_replid:").and_then(stamp_of),
+                )
+            }
+            (Self::Ignored, Reply::Array(_)) => (hello_field(answer, "role"), Some(Stamp::ANY)),
+            (Self::Checked, _) if answer.is_error("NOPERM") || answer.is_error("ERR unknown") => {
+                return Err(no_info(ErrorKind::Denied, "denies INFO"));
+            }
+            _ => return Err(unexpected(answer)),
+        };
+        match (role, stamp) {
+            (Some("master"), Some(stamp)) => Ok(stamp),
+            (Some("master") | None, _) => {
+                Err(no_info(ErrorKind::Config, "tells no role or replication id"))
+            }
+            (Some(_), _) => Err(Error::new(
+                ErrorKind::Unavailable,
+                "the server is a replica; cascache needs the primary",
+            )),
+        }
+    }
+}
+
+fn no_info(kind: ErrorKind, problem: &str) -> Error {
+    let message = format!(
+        "the server {problem}, which is how cascache notices a restart or a failover; grant `+info`, \
+         or accept the risk with `allow_stale_after_failover`"
+    );
+    Error::new(kind, message)
+}
+
+fn info_field<'a>(info: &'a str, label: &str) -> Option<&'a str> {
+    info.split_once(label)?.1.split('\r').next()
+}
+
+fn stamp_of(replication_id: &str) -> Option<Stamp> {
+    let bits = u64::from_str_radix(replication_id.get(..16)?, 16).ok()?;
+    Some(Stamp(bits.to_be_bytes())).filter(|stamp| *stamp != Stamp::ANY)
+}
+
+pub(super) fn hello_field<'a>(hello: &'a Reply, name: &str) -> Option<&'a str> {
+    hello.as_slice().chunks_exact(2).find(|pair| pair[0].as_str() == Some(name))?[1].as_str()
+}
