@@ -1,0 +1,270 @@
+//! The callers' side of the queues.
+
+use std::ops::Deref;
+use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use cascache_core::internal::{Mutex, check_key};
+use cascache_core::{Error, ErrorKind};
+use cascache_redis::internal::{Scan, router};
+use futures_util::future::join_all;
+use tokio::sync::{Notify, Semaphore, oneshot, watch};
+use tokio::time::{Instant, timeout};
+
+use super::kind::Kind;
+use super::lane::{Job, Lane, Outcome, Waiter};
+use super::names::{LANES, Names, lane_of};
+use super::{Backing, Mode, worker};
+use crate::Options;
+use crate::table::{Slot, Table, Upkeep};
+
+/// How many keys `warm` and `flush` queue at once.
+const KEYS_AT_ONCE: usize = 1_024;
+
+pub(super) struct Engine<K: Kind> {
+    pub(super) kind: K,
+    pub(super) table: Arc<Table<K::State>>,
+    pub(super) backing: Backing,
+    pub(super) names: Names,
+    /// A lane is locked before a shard, so that memory and the queue see a key's writes in one order.
+    pub(super) lanes: Box<[Mutex<Lane<K>>]>,
+    /// One permit for each write behind that is queued or in flight.
+    pub(super) room: Semaphore,
+    pub(super) work: Notify,
+    pending: AtomicU64,
+    dropped: AtomicU64,
+    /// When the worker must give up, once closing has begun.
+    pub(super) closing: OnceLock<Instant>,
+    pub(super) closed: watch::Sender<Option<Result<(), Error>>>,
+}
+
+/// The users' share of an engine. When the last goes, the worker writes out the queue and ends.
+pub(super) struct Handle<K: Kind>(Arc<Engine<K>>);
+
+impl<K: Kind> Handle<K> {
+    pub(super) fn start(
+        kind: K,
+        backing: Backing,
+        options: Options,
+        upkeep: Upkeep<K::State>,
+    ) -> Result<Arc<Self>, Error> {
+        let backing = backing.checked()?;
+        let engine = Arc::new(Engine {
+            kind,
+            table: Table::start(options, upkeep)?,
+            names: Names::new(K::TAG, &backing.namespace),
+            lanes: (0..LANES).map(|_| Mutex::new(Lane::new())).collect(),
+            room: Semaphore::new(backing.queue_capacity),
+            backing,
+            work: Notify::new(),
+            pending: 0.into(),
+            dropped: 0.into(),
+            closing: OnceLock::new(),
+            closed: watch::Sender::new(None),
+        });
+        router(&engine.backing.redis).spawn(worker::run(Arc::clone(&engine)));
+        Ok(Arc::new(Self(engine)))
+    }
+}
+
+impl<K: Kind> Deref for Handle<K> {
+    type Target = Engine<K>;
+
+    fn deref(&self) -> &Engine<K> {
+        &self.0
+    }
+}
+
+impl<K: Kind> Drop for Handle<K> {
+    fn drop(&mut self) {
+        self.begin_closing();
+    }
+}
+
+impl<K: Kind> Engine<K> {
+    pub(super) fn is_read_through(&self) -> bool {
+        self.backing.mode == Mode::ReadThrough
+    }
+
+    /// Looks at the state of `key`: in memory or, in read-through mode, else in Redis.
+    pub(super) async fn read<R>(
+        &self,
+        key: &str,
+        look: impl Fn(&K::State, Duration) -> R,
+    ) -> Result<Option<R>, Error> {
+        self.check(key)?;
+        match self.table.read(key, &look) {
+            None if self.is_read_through() => {
+                Ok(Box::pin(self.fetch(key)).await?.map(|state| look(&state, self.table.now())))
+            }
+            local => Ok(local),
+        }
+    }
+
+    /// Changes memory now, and queues the change that `write` returns.
+    pub(super) async fn write_behind<R>(
+        &self,
+        key: &str,
+        write: impl FnOnce(&mut Slot<'_, K::State>) -> (R, Option<K::Change>),
+    ) -> Result<R, Error> {
+        let mut permit = None;
+        if !self.backing.wait_when_full.is_zero() {
+            permit = Box::pin(timeout(self.backing.wait_when_full, self.room.acquire()))
+                .await
+                .ok()
+                .and_then(Result::ok);
+        }
+        let mut lane = self.lanes[lane_of(key)].lock();
+        self.check(key)?;
+        let ((result, change), evicted) = self.table.edit_quietly(key, write);
+        let mut is_new_job = false;
+        if let Some(change) = change {
+            self.pending.fetch_add(1, SeqCst);
+            if let Err(change) = lane.merge(key, change) {
+                match permit.or_else(|| self.room.try_acquire().ok()) {
+                    Some(permit) => {
+                        permit.forget();
+                        lane.push(key, Job::Behind(change, 1));
+                        is_new_job = true;
+                    }
+                    None => self.count_dropped(1),
+                }
+            }
+        }
+        drop(lane);
+        if is_new_job {
+            self.work.notify_one();
+        }
+        self.table.report(evicted);
+        Ok(result)
+    }
+
+    /// Makes a change that Redis need not hear of.
+    pub(super) fn edit_in_memory<R>(
+        &self,
+        key: &str,
+        edit: impl FnOnce(&mut Slot<'_, K::State>) -> R,
+    ) -> Result<R, Error> {
+        self.check(key).map(|()| self.table.edit(key, edit))
+    }
+
+    /// Has Redis decide `change`, after the writes that are queued for `key`.
+    pub(super) async fn atomically(&self, key: &str, change: K::Change) -> Result<Outcome, Error> {
+        self.ask(key, |waiter| Job::Atomic(change, waiter)).await
+    }
+
+    pub(super) async fn fetch(&self, key: &str) -> Result<Option<K::State>, Error> {
+        self.ask(key, Job::Fetch).await
+    }
+
+    async fn ask<T>(&self, key: &str, job: impl FnOnce(Waiter<T>) -> Job<K>) -> Result<T, Error> {
+        let (waiter, answer) = oneshot::channel();
+        {
+            let mut lane = self.lanes[lane_of(key)].lock();
+            self.check(key)?;
+            lane.stalled.clone().map_or(Ok(()), Err)?;
+            lane.push(key, job(waiter));
+        }
+        self.work.notify_one();
+        timeout(self.backing.timeout, answer)
+            .await
+            .map_err(|_| self.timed_out())?
+            .unwrap_or_else(|_| Err(closed()))
+    }
+
+    pub(super) async fn delete(&self, key: &str) -> Result<(), Error> {
+        self.write_behind(key, |slot| (slot.remove(), Some(K::DELETE))).await.map(|_| ())
+    }
+
+    pub(super) async fn warm(&self, mut keys: Vec<&str>) -> Result<usize, Error> {
+        keys.sort_unstable();
+        keys.dedup();
+        let mut found = 0;
+        for keys in keys.chunks(KEYS_AT_ONCE) {
+            let fetches: Vec<_> = keys.iter().map(|key| self.fetch(key)).collect();
+            for fetched in join_all(fetches).await {
+                match fetched {
+                    Ok(state) => found += usize::from(state.is_some()),
+                    Err(error) if error.kind() == ErrorKind::Codec => {}
+                    Err(error) => return Err(error),
+                }
+            }
+        }
+        Ok(found)
+    }
+
+    pub(super) async fn flush(&self) -> Result<(), Error> {
+        // A key that is only queued so far would not turn up in the scan.
+        let queued: Vec<_> = self.lanes.iter().flat_map(|lane| lane.lock().busy_keys()).collect();
+        self.delete_in_redis(queued.iter().map(|key| &**key).collect()).await?;
+        let mut scan = Scan::start(router(&self.backing.redis), self.names.pattern()).await?;
+        while let Some(names) = scan.step().await? {
+            self.delete_in_redis(names.iter().filter_map(|name| self.names.key_of(name)).collect())
+                .await?;
+        }
+        self.table.clear();
+        Ok(())
+    }
+
+    async fn delete_in_redis(&self, keys: Vec<&str>) -> Result<(), Error> {
+        for keys in keys.chunks(KEYS_AT_ONCE) {
+            let deletions: Vec<_> =
+                keys.iter().map(|key| self.atomically(key, K::DELETE)).collect();
+            join_all(deletions).await.into_iter().try_for_each(|deleted| deleted.map(drop))?;
+        }
+        Ok(())
+    }
+
+    pub(super) async fn close(&self) -> Result<(), Error> {
+        let is_first = self.begin_closing();
+        let mut closed = self.closed.subscribe();
+        let report = timeout(
+            self.backing.close_timeout + self.backing.timeout,
+            closed.wait_for(Option::is_some),
+        )
+        .await;
+        match report {
+            Ok(Ok(report)) => report.clone().filter(|_| is_first).unwrap_or(Ok(())),
+            _ => Err(self.timed_out()),
+        }
+    }
+
+    fn begin_closing(&self) -> bool {
+        let is_first = self.closing.set(Instant::now() + self.backing.close_timeout).is_ok();
+        self.work.notify_one();
+        is_first
+    }
+
+    pub(super) fn pending_writes(&self) -> u64 {
+        self.pending.load(SeqCst)
+    }
+
+    pub(super) fn dropped_writes(&self) -> u64 {
+        self.dropped.load(SeqCst)
+    }
+
+    pub(super) fn count_written(&self, writes: u64) {
+        self.pending.fetch_sub(writes, SeqCst);
+    }
+
+    pub(super) fn count_dropped(&self, writes: u64) {
+        self.dropped.fetch_add(writes, SeqCst);
+        self.pending.fetch_sub(writes, SeqCst);
+    }
+
+    fn check(&self, key: &str) -> Result<(), Error> {
+        if self.closing.get().is_some() { Err(closed()) } else { check_key(key) }
+    }
+
+    fn timed_out(&self) -> Error {
+        Error::new(
+            ErrorKind::Timeout,
+            format!("Redis gave no answer within the `timeout` of {:?}", self.backing.timeout),
+        )
+    }
+}
+
+pub(super) fn closed() -> Error {
+    Error::new(ErrorKind::Closed, "the state has been closed")
+}

@@ -1,0 +1,123 @@
+//! The task that sends the queues to Redis: one batch for each busy lane, all pipelined.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use cascache_core::{Error, ErrorKind};
+use cascache_redis::internal::router;
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
+
+use super::batch::Batch;
+use super::engine::{Engine, closed};
+use super::kind::Kind;
+use super::lane::Job;
+use super::names::LANES;
+
+const JOBS_PER_BATCH: usize = 256;
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+/// A batch is given up while its receipt, which lasts an hour, can still keep it from counting twice.
+const RETRY_FOR: Duration = Duration::from_secs(50 * 60);
+
+struct Worker<K: Kind> {
+    engine: Arc<Engine<K>>,
+    /// For each lane, the batch that Redis has not confirmed. A lane has one at most.
+    batches: Vec<Option<Batch<K>>>,
+    serial: u64,
+    next_retry: Instant,
+}
+
+pub(super) async fn run<K: Kind>(engine: Arc<Engine<K>>) {
+    let batches = (0..LANES).map(|_| None).collect();
+    let mut worker =
+        Worker { engine: Arc::clone(&engine), batches, serial: 0, next_retry: Instant::now() };
+    let out_of_time = async {
+        // Closing is rare, and a look now and then spares every round a second signal.
+        loop {
+            match engine.closing.get() {
+                Some(deadline) => return sleep_until(*deadline).await,
+                None => sleep(engine.backing.close_timeout).await,
+            }
+        }
+    };
+    tokio::select! {
+        () = worker.work() => {}
+        () = out_of_time => {}
+    }
+    engine.closed.send_replace(Some(worker.give_up_the_rest()));
+}
+
+impl<K: Kind> Worker<K> {
+    /// Ends when the engine is closing and nothing is left.
+    async fn work(&mut self) {
+        loop {
+            let is_closing = self.engine.closing.get().is_some();
+            let lanes = self.due_lanes();
+            if !lanes.is_empty() {
+                self.send(lanes).await;
+            } else if self.batches.iter().any(Option::is_some) {
+                let _ = timeout_at(self.next_retry, self.engine.work.notified()).await;
+            } else if is_closing {
+                return;
+            } else {
+                self.engine.work.notified().await;
+            }
+        }
+    }
+
+    fn due_lanes(&mut self) -> Vec<usize> {
+        let is_retry_due = self.next_retry <= Instant::now();
+        let is_due = |lane: &usize| {
+            if self.batches[*lane].is_some() {
+                return is_retry_due;
+            }
+            let jobs = self.engine.lanes[*lane].lock().take(JOBS_PER_BATCH);
+            if !jobs.is_empty() {
+                self.serial += 1;
+                self.batches[*lane] = Some(Batch::new(*lane, self.serial, jobs));
+            }
+            self.batches[*lane].is_some()
+        };
+        (0..LANES).filter(is_due).collect()
+    }
+
+    async fn send(&mut self, lanes: Vec<usize>) {
+        let engine = &*self.engine;
+        let ops = lanes
+            .iter()
+            .filter_map(|lane| Some(self.batches[*lane].as_mut()?.op(engine)))
+            .collect();
+        let replies = router(&engine.backing.redis).replies(ops).await;
+        for (lane, reply) in lanes.into_iter().zip(replies) {
+            let Some(mut batch) = self.batches[lane].take() else { continue };
+            let Err(error) = reply.and_then(|reply| batch.finish(engine, reply)) else { continue };
+            if error.kind() == ErrorKind::Closed || batch.first_sent.elapsed() > RETRY_FOR {
+                batch.jobs.iter_mut().for_each(|(_, job)| engine.give_up(job, &error));
+            }
+            if batch.fail(engine, &error) {
+                engine.lanes[lane].lock().stall(&error);
+                self.batches[lane] = Some(batch);
+                self.next_retry = Instant::now() + RETRY_PAUSE;
+            } else {
+                engine.lanes[lane].lock().moved_on();
+            }
+        }
+    }
+
+    fn give_up_the_rest(self) -> Result<(), Error> {
+        let unconfirmed = self.batches.into_iter().flatten().flat_map(|batch| batch.jobs);
+        let queued = self.engine.lanes.iter().flat_map(|lane| lane.lock().take(usize::MAX));
+        let (mut keys, error) = (BTreeSet::new(), closed());
+        for (key, mut job) in unconfirmed.chain(queued) {
+            if let Job::Behind(..) = job {
+                keys.insert(key.to_string());
+            }
+            self.engine.give_up(&mut job, &error);
+        }
+        if keys.is_empty() {
+            return Ok(());
+        }
+        let message = "Redis did not confirm every write within the `close_timeout`";
+        Err(Error::new(ErrorKind::Timeout, message).with_unconfirmed_keys(keys))
+    }
+}
