@@ -1,0 +1,123 @@
+//! What must hold on every store. Each case runs on each topology, client and deployment.
+
+mod guards;
+mod limits;
+mod loads;
+mod many;
+mod model;
+mod races;
+mod writes;
+
+use std::sync::Arc;
+
+use cascache::BatchEntries;
+use cascache_testkit::servers::{Cluster, Sentinel};
+
+use crate::rig::{Client, Deployment, Rig, Topology, run};
+
+macro_rules! cases {
+    ($($module:ident: [$($case:ident),* $(,)?])*) => {
+        macro_rules! topology {
+            ($name:ident, $topology:expr, $client:ident) => {
+                mod $name {
+                    use super::*;
+                    $($(#[test]
+                    fn $case() {
+                        run($module::$case(Rig::new($topology, Client::$client)));
+                    })*)*
+                }
+            };
+        }
+
+        /// Every case in turn, since these deployments take seconds to start.
+        fn run_all(deployment: Deployment, client: Client) {
+            let deployment = Arc::new(deployment);
+            for topology in [Topology::Store, Topology::Near, Topology::RedisBytes(None)] {
+                $($(println!("{topology:?}: {}", stringify!($case));
+                run($module::$case(Rig::on(Arc::clone(&deployment), topology.clone(), client)));)*)*
+            }
+        }
+    };
+}
+
+cases! {
+    races: [
+        a_value_is_served_until_it_is_invalidated,
+        a_late_fill_is_refused,
+        a_late_not_found_is_refused,
+        a_late_batch_fill_is_refused,
+        a_late_fill_is_refused_after_clear,
+        a_caller_after_an_invalidation_gets_the_new_row,
+        a_lost_version_matches_nothing,
+        a_version_is_good_for_its_own_key_only,
+        a_disabled_cache_still_invalidates,
+    ]
+    loads: [
+        concurrent_callers_share_one_load,
+        a_waiter_takes_over_from_a_cancelled_or_panicking_leader,
+        a_failed_load_runs_again,
+        two_failures_release_the_waiters,
+        a_batch_shares_running_loads,
+    ]
+    limits: [
+        values_expire,
+        extreme_ttls_are_harmless,
+        the_value_chooses_its_ttl,
+        keys_have_limits,
+        an_oversized_value_is_only_loaded,
+        namespaces_stay_apart,
+        a_changed_type_is_a_counted_miss,
+        closing_is_final_and_idempotent,
+    ]
+    many: [
+        batches_of_any_size_work,
+        the_loader_gets_only_what_is_missing,
+        a_batch_write_reports_on_each_key,
+        similar_sets_stay_apart,
+        clear_spares_other_namespaces,
+    ]
+    guards: [
+        a_rejected_entry_is_deleted_and_reloaded,
+        a_batch_guard_rejects_members_in_one_call,
+        a_rejection_spares_a_hold_and_a_newer_entry,
+    ]
+    writes: [
+        a_held_key_is_loaded_and_never_stored,
+        an_unfinished_write_keeps_its_hold_until_it_expires,
+        holds_are_independent,
+        a_write_that_outlasts_its_hold_still_invalidates,
+    ]
+    model: [random_operations_agree_with_a_plain_model]
+}
+
+topology!(memory, Topology::Memory, Fred);
+topology!(local, Topology::Local(None), Fred);
+topology!(local_batches, Topology::Local(Some(BatchEntries::new())), Fred);
+topology!(redis_versions_fred, Topology::LocalBytes, Fred);
+topology!(redis_versions_redis_rs, Topology::LocalBytes, RedisRs);
+topology!(redis_batches_fred, Topology::RedisBytes(Some(BatchEntries::new())), Fred);
+topology!(redis_bytes_redis_rs, Topology::RedisBytes(None), RedisRs);
+topology!(redis_store_fred, Topology::Store, Fred);
+topology!(redis_store_redis_rs, Topology::Store, RedisRs);
+topology!(redis_near_fred, Topology::Near, Fred);
+topology!(redis_near_redis_rs, Topology::Near, RedisRs);
+
+#[test]
+fn redis_sentinel_fred() {
+    run_all(Deployment::Sentinel(Sentinel::start().into()), Client::Fred);
+}
+
+#[test]
+fn redis_sentinel_redis_rs() {
+    run_all(Deployment::Sentinel(Sentinel::start().into()), Client::RedisRs);
+}
+
+#[test]
+fn redis_cluster_fred() {
+    run_all(Deployment::Cluster(Cluster::start()), Client::Fred);
+}
+
+#[test]
+fn redis_cluster_redis_rs() {
+    run_all(Deployment::Cluster(Cluster::start()), Client::RedisRs);
+}

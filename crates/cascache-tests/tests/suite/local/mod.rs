@@ -1,0 +1,5 @@
+//! The stores that need no server, and what only they do.
+
+mod batch_entries;
+mod composed;
+mod stores;

@@ -1,0 +1,9 @@
+//! The tests of the whole workspace against real stores, in one binary so that it links once.
+
+mod cases;
+mod codecs;
+mod local;
+mod redis;
+mod rig;
+mod state;
+mod telemetry;

@@ -1,0 +1,116 @@
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::sync::Arc;
+
+use cascache::{Cache, ErrorKind};
+use cascache_testkit::servers::Cluster;
+use futures_util::future::join_all;
+use tokio::runtime::Handle;
+
+use super::aside;
+use crate::rig::{
+    Client, Deployment, Rig, Topology, assert_says, eventually, for_each_client, keys,
+};
+
+for_each_client!(
+    a_live_resharding_mixes_up_no_replies,
+    a_dead_node_fails_only_its_own_keys,
+    a_lagging_replica_brings_nothing_back
+);
+
+fn rig(client: Client) -> Rig {
+    Rig::on(Arc::new(Deployment::Cluster(Cluster::start())), Topology::Store, client)
+}
+
+fn cluster(deployment: &Deployment) -> &Cluster {
+    let Deployment::Cluster(cluster) = deployment else { unreachable!() };
+    cluster
+}
+
+fn keys_by_node(rig: &Rig) -> HashMap<usize, Vec<String>> {
+    let mut by_node: HashMap<_, Vec<_>> = HashMap::new();
+    for key in keys(60) {
+        by_node.entry(cluster(&rig.deployment).slot_of(&rig.record(&key)).1).or_default().push(key);
+    }
+    by_node
+}
+
+/// Reads many keys at once, each of which must give its own number.
+async fn read_all(cache: &Cache<u32>) {
+    let read = async |number: u32| {
+        let key = if number.is_multiple_of(10) {
+            format!("{{moving}}{number}")
+        } else {
+            number.to_string()
+        };
+        assert_eq!(
+            cache.get_or_load(&key, || async { Ok::<_, Infallible>(number) }).await,
+            Ok(number)
+        );
+        assert_eq!(cache.get(&key).await.unwrap(), Some(number));
+    };
+    join_all((0..300).map(read)).await;
+}
+
+async fn a_live_resharding_mixes_up_no_replies(client: Client) {
+    let rig = rig(client);
+    let cache = rig.cache().await;
+    read_all(&cache).await;
+    rig.db.read(&cache, "{moving}changed").await;
+    let (deployment, runtime, process) =
+        (Arc::clone(&rig.deployment), Handle::current(), cache.clone());
+    aside(move || {
+        let (slot, home) = cluster(&deployment).slot_of("moving");
+        cluster(&deployment).move_slot(slot, home, (home + 1) % 3, || {
+            runtime.block_on(async {
+                assert_eq!(process.get("{moving}absent").await.unwrap(), None);
+                read_all(&process).await;
+                process.invalidate("{moving}changed").await.unwrap();
+            });
+        });
+        runtime.block_on(read_all(&process));
+        cluster(&deployment).move_slot(slot, (home + 1) % 3, home, || {
+            assert_eq!(process.stats().errors, 0);
+            assert_eq!(runtime.block_on(process.get("{moving}changed")).unwrap(), None);
+            assert_says(
+                runtime.block_on(process.clear()),
+                ErrorKind::Unavailable,
+                "kept moving slots",
+            );
+        });
+    })
+    .await;
+    // The failed `clear` is retried once the slot has come to rest.
+    cache.close().await.unwrap();
+    assert!(rig.deployment.primaries().iter().all(|node| node.run(&["DBSIZE"]) == "0"));
+}
+
+async fn a_dead_node_fails_only_its_own_keys(client: Client) {
+    let rig = rig(client);
+    let (cache, by_node) = (rig.cache().await, keys_by_node(&rig));
+    cache.get_or_load_many(&keys(60), |keys| rig.db.load_many(keys)).await.unwrap();
+    rig.deployment.primaries()[2].kill();
+    let all = keys(60);
+    let rows = cache.get_or_load_many(&all, |keys| {
+        assert_eq!(keys, by_node[&2]);
+        rig.db.load_many(keys)
+    });
+    assert_eq!(rows.await.unwrap().len(), 60);
+    assert_eq!(cache.invalidate_many(&keys(60)).await.unwrap_err().unconfirmed_keys(), by_node[&2]);
+    assert!(cache.get_many(&by_node[&1]).await.unwrap().found.is_empty());
+}
+
+async fn a_lagging_replica_brings_nothing_back(client: Client) {
+    let rig = rig(client);
+    let (reader, writer, keys) =
+        (rig.cache().await, rig.cache().await, keys_by_node(&rig).remove(&0).unwrap());
+    reader.get_or_load_many(&keys, |keys| rig.db.load_many(keys)).await.unwrap();
+    let (deployment, runtime, changed) =
+        (Arc::clone(&rig.deployment), Handle::current(), keys.clone());
+    let invalidate = move || runtime.block_on(writer.invalidate_many(&changed)).unwrap();
+    aside(move || cluster(&deployment).fail_over_to_lagging_replica(invalidate)).await;
+    eventually(async || reader.get_many(&keys).await.is_ok_and(|lookup| lookup.found.is_empty()))
+        .await;
+    let foreign = cascache::hooks::EventKind::Healed(cascache::hooks::Reason::Foreign);
+    assert!(rig.events.count(foreign) >= keys.len());
+}

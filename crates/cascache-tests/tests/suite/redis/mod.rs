@@ -1,0 +1,65 @@
+//! What only Redis can do to a cache, on real servers.
+
+mod cluster;
+mod connecting;
+mod faults;
+mod near;
+mod outages;
+mod records;
+mod round_trips;
+mod sentinel;
+
+use std::time::Duration;
+
+use cascache::{Cache, Redis};
+use cascache_testkit::servers::{Proxy, Traffic};
+
+use crate::rig::{Client, Rig, Topology};
+
+/// The deadline of tests that run into it.
+const SHORT: Duration = Duration::from_millis(700);
+
+/// The topologies whose versions are in Redis.
+fn topologies() -> [Topology; 4] {
+    [Topology::Store, Topology::Near, Topology::LocalBytes, Topology::RedisBytes(None)]
+}
+
+/// A process that reaches the rig's server through a proxy.
+struct Proxied {
+    cache: Cache<u32>,
+    redis: Redis,
+    proxy: Proxy,
+}
+
+impl Proxied {
+    async fn new(rig: &Rig) -> Self {
+        Self::with(rig, |builder| builder).await
+    }
+
+    async fn with(
+        rig: &Rig,
+        options: impl FnOnce(cascache::RedisBuilder) -> cascache::RedisBuilder,
+    ) -> Self {
+        let proxy = Proxy::start(rig.server());
+        let redis = options(rig.client.to(&proxy.url())).connect().await.unwrap();
+        Self { cache: rig.build_on(rig.builder(), &redis).await, redis, proxy }
+    }
+
+    /// How many round trips `work` takes.
+    async fn round_trips<T>(&self, work: impl Future<Output = T>) -> usize {
+        self.proxy.set(Traffic::Delayed(Duration::from_millis(100)));
+        let before = self.proxy.round_trips();
+        work.await;
+        self.proxy.set(Traffic::Flowing);
+        self.proxy.round_trips() - before
+    }
+}
+
+fn store(client: Client) -> Rig {
+    Rig::new(Topology::Store, client)
+}
+
+/// Runs something that blocks without holding up the test's only thread.
+async fn aside<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
+    tokio::task::spawn_blocking(work).await.unwrap()
+}

@@ -1,0 +1,49 @@
+use super::{Proxied, store};
+use crate::rig::{Client, Rig, Topology, for_each_client, keys};
+
+for_each_client!(
+    each_operation_takes_its_round_trips,
+    a_composed_read_is_one_round_trip,
+    a_huge_set_goes_in_chunks
+);
+
+async fn each_operation_takes_its_round_trips(client: Client) {
+    let rig = store(client);
+    let process = Proxied::new(&rig).await;
+    let (cache, keys) = (&process.cache, keys(300));
+    // The first use of each script loads it.
+    rig.db.read(cache, "warm-up").await;
+    cache.snapshot_version("warm-up").await.unwrap();
+    cache.invalidate("warm-up").await.unwrap();
+
+    assert_eq!(process.round_trips(rig.db.read(cache, "k")).await, 2, "a miss and its fill");
+    assert_eq!(process.round_trips(rig.db.read(cache, "k")).await, 1, "a hit");
+    assert_eq!(process.round_trips(cache.invalidate("k")).await, 1, "an invalidation");
+    let load_all = || cache.get_or_load_many(&keys, |keys| rig.db.load_many(keys));
+    assert_eq!(process.round_trips(load_all()).await, 3, "a batch of misses");
+    assert_eq!(process.round_trips(load_all()).await, 1, "a batch of hits");
+    assert_eq!(process.round_trips(cache.get_many(&keys[100..103])).await, 1, "another set");
+    assert_eq!(process.round_trips(cache.invalidate_many(&keys)).await, 1, "many invalidations");
+    assert_eq!(cache.stats().hits, 304);
+}
+
+async fn a_composed_read_is_one_round_trip(client: Client) {
+    for topology in [Topology::LocalBytes, Topology::RedisBytes(None)] {
+        let rig = Rig::new(topology, client);
+        let (process, keys) = (Proxied::new(&rig).await, keys(200));
+        process.cache.get_or_load_many(&keys, |keys| rig.db.load_many(keys)).await.unwrap();
+        assert_eq!(process.round_trips(process.cache.get_many(&keys[1..])).await, 1);
+        assert_eq!(process.cache.stats().hits, 199);
+    }
+}
+
+async fn a_huge_set_goes_in_chunks(client: Client) {
+    let rig = store(client);
+    let (cache, keys) = (rig.cache().await, keys(100_000));
+    cache.get_or_load_many(&keys, |keys| rig.db.load_many(keys)).await.unwrap();
+    rig.server().run(&["CONFIG", "RESETSTAT"]);
+    assert_eq!(cache.get_many(&keys).await.unwrap().found.len(), keys.len());
+    assert!(rig.server().info("cmdstat_mget").starts_with("calls=98,"));
+    cache.clear().await.unwrap();
+    assert_eq!(rig.server().run(&["DBSIZE"]), "0");
+}
