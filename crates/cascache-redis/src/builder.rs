@@ -155,7 +155,7 @@ impl RedisBuilder {
         match (&mut target.tls, self.tls_roots) {
             (_, None) => {}
             (Tls::On { roots_pem }, Some(pem)) if pem.contains("BEGIN CERTIFICATE") => {
-                *roots_pem = Some(pem)
+                *roots_pem = Some(pem);
             }
             _ => {
                 return Err(Error::bad_option(

@@ -127,8 +127,12 @@ impl Slot<'_, MemberSet> {
     /// Tells whether `member` was there.
     pub(crate) fn remove_member(&mut self, member: &str) -> bool {
         self.prune_members();
-        let removed = self.update(|item| item.value.take(member).is_some());
-        if self.get().is_some_and(|item| item.value.deadlines.is_empty()) {
+        let removed = self.update(|item| {
+            let removed = item.value.take(member).is_some();
+            item.until = item.value.end(item.until);
+            removed
+        });
+        if self.get().is_none() {
             self.remove();
         }
         removed == Some(true)

@@ -1,6 +1,7 @@
 //! The sharded, bounded, expiring map under all three kinds of state.
 
 use std::convert::Infallible;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -126,7 +127,8 @@ impl<T> Table<T> {
         let Some(on_evict) = &self.upkeep.on_evict else { return };
         for (key, item) in evicted.0 {
             let why = if item.until <= self.now() { Eviction::Expired } else { Eviction::Capacity };
-            on_evict(&key, &item.value, why);
+            // It may run on the sweeper or the write-behind task, which must go on. The panic hook has told of it.
+            let _ = catch_unwind(AssertUnwindSafe(|| on_evict(&key, &item.value, why)));
         }
     }
 

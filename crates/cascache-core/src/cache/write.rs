@@ -72,7 +72,14 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
         self.revoke(Revocation::Hold { keys, writer, ttl })
             .await
             .map_err(WriteError::NotStarted)?;
-        let output = write().await.map_err(WriteError::Write)?;
+        let output = match write().await {
+            Ok(output) => output,
+            Err(error) => {
+                // A commit that timed out may have outlasted its hold. A failure here has its event.
+                let _ = self.revoke(Revocation::Keys(keys)).await;
+                return Err(WriteError::Write(error));
+            }
+        };
         match self.revoke(Revocation::Release { keys, writer }).await {
             Ok(()) => Ok(output),
             Err(error) => Err(WriteError::Unconfirmed { output, error }),

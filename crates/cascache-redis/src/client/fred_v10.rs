@@ -17,7 +17,7 @@ use futures_util::FutureExt;
 use futures_util::future::maybe_done;
 use tokio::sync::broadcast::error::RecvError;
 
-use super::{Address, Client, Command, Credentials, Reply, Server, Tls};
+use super::{Address, Client, Command, Credentials, Reply, Server, Tls, without_arguments};
 use crate::RedisBuilder;
 use crate::target::{Deployment, Target};
 
@@ -229,7 +229,7 @@ fn failure(error: fred::error::Error) -> Error {
         _ if error.details().starts_with("NOPERM") => ErrorKind::Denied,
         _ => ErrorKind::Unavailable,
     };
-    Error::new(kind, error.details())
+    Error::new(kind, without_arguments(error.details()))
 }
 
 fn lost() -> Error {

@@ -63,6 +63,11 @@ fn crypto_provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
     installed.unwrap_or_else(|| rustls::crypto::ring::default_provider().into())
 }
 
+/// The server's "unknown command" goes on to quote the arguments: a value, or a password.
+pub(crate) fn without_arguments(error: &str) -> &str {
+    error.split(", with args").next().unwrap_or_default()
+}
+
 /// A command for the server.
 #[derive(Clone)]
 #[non_exhaustive]

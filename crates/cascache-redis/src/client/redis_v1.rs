@@ -20,7 +20,7 @@ use redis::{
     Value,
 };
 
-use super::{Address, Client, Command, Credentials, Reply, Server, Tls};
+use super::{Address, Client, Command, Credentials, Reply, Server, Tls, without_arguments};
 use crate::RedisBuilder;
 use crate::target::{Deployment, Target};
 
@@ -180,7 +180,7 @@ fn failure(error: RedisError) -> Error {
         }
         _ => ErrorKind::Unavailable,
     };
-    Error::new(kind, error.to_string())
+    Error::new(kind, without_arguments(&error.to_string()))
 }
 
 impl fmt::Debug for RedisRs {

@@ -11,7 +11,7 @@ use tokio::time::{Instant, sleep, timeout_at};
 
 use super::board::{Board, Keeps};
 use super::copies::Copies;
-use super::format::{Position, Push, board_name};
+use super::format::{Change, Position, Push, board_name};
 use super::lease::Lease;
 use crate::Redis;
 
@@ -61,7 +61,13 @@ impl<V: Clone + Send + Sync> Node<V> {
         let mut standing = Standing::Joining;
         // The log has grown, and no push has been heard since.
         let mut unheard = false;
+        let outbox = &self.redis.shared.outbox;
+        let mut primaries = outbox.epoch();
         while !self.redis.shared.router.is_closed() {
+            // A copy from a deposed primary must not outlast it, though the board may be elsewhere.
+            if std::mem::replace(&mut primaries, outbox.epoch()) != primaries {
+                self.copies.drop_copies(Change::Everything);
+            }
             let (sent, acknowledged) = (self.scope.now(), lease.position());
             let next = Instant::now() + self.lease_length / RENEWALS_PER_LEASE;
             let renewal =
@@ -128,7 +134,7 @@ impl<V: Clone + Send + Sync> Node<V> {
         let (router, channel) = (&self.redis.shared.router, board_name(&self.scope));
         let on_message = |message: &[u8]| match Push::decode(message) {
             Some(Push::Entry(position, entry)) => {
-                drop(entries.try_send((position, Bytes::copy_from_slice(entry))))
+                drop(entries.try_send((position, Bytes::copy_from_slice(entry))));
             }
             Some(Push::Settled(position)) => drop(self.settled.send_replace(Some(position))),
             None => {}

@@ -143,7 +143,11 @@ impl RedisRecords {
             Want::Version => [self.ttl.into(), nobody],
             Want::Claim => [self.ttl.into(), scope.id().into()],
         };
-        self.router().spread(&scripts::LOOKUP, &shared, names.map(|name| (name, [Arg::FreshToken])))
+        self.router().spread(
+            &scripts::LOOKUP,
+            &shared,
+            names.map(|name| (name, [Arg::FreshVersion])),
+        )
     }
 
     /// Reads again, until `load_wait` is over, the keys that other processes are loading.

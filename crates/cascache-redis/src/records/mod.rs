@@ -180,7 +180,7 @@ impl KeyMutator for RedisRecords {
 
     fn abandon(&self, scope: &Scope, loads: &[(&str, Token)]) {
         let items = loads.iter().map(|&(key, token)| (name(scope, key), [token.into()]));
-        let ops = self.router().spread(&scripts::UNCLAIM, &[scope.id().into()], items);
+        let ops = self.router().spread(&scripts::UNCLAIM, &[], items);
         let redis = self.redis.clone();
         // If this fails, other processes only wait out their `load_wait`.
         self.router().spawn(async move { drop(redis.shared.router.run(ops).await) });

@@ -24,7 +24,7 @@ pub(super) enum Debt<K> {
 
 /// How many times the primary has changed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) struct Epoch(u64);
+pub(crate) struct Epoch(u64);
 
 /// Orders debts against attempts: an attempt pays only the debts made before it began.
 type Serial = u64;
@@ -81,7 +81,7 @@ impl Outbox {
                 .is_some_and(|owed| owed.namespace.is_some() || owed.keys.contains_key(key))
     }
 
-    pub(super) fn epoch(&self) -> Epoch {
+    pub(crate) fn epoch(&self) -> Epoch {
         Epoch(self.epoch.load(SeqCst))
     }
 
@@ -195,11 +195,11 @@ impl Outbox {
             for debt in done {
                 match *debt {
                     Debt::Key(key) if owed.keys.get(key) <= Some(&batch.serial) => {
-                        drop(owed.keys.remove(key))
+                        owed.keys.remove(key);
                     }
                     Debt::Key(_) => {}
                     Debt::Namespace => {
-                        drop(owed.namespace.take_if(|serial| *serial <= batch.serial))
+                        owed.namespace.take_if(|serial| *serial <= batch.serial);
                     }
                 }
             }

@@ -12,7 +12,7 @@ use tokio::time::sleep;
 
 use super::outbox::{Debt, Epoch};
 use super::{clear, name, scripts};
-use crate::client::{Command, Reply};
+use crate::client::Command;
 use crate::handle::Shared;
 use crate::near::{self, Change, Role};
 use crate::transport::{Arg, Op};
@@ -131,9 +131,16 @@ impl Shared {
         let mut answers = self.router.run_by_key(ops).await;
         let has_board = match origin.role {
             Role::Member(_) => true,
-            Role::Guest => {
-                matches!(answers.pop(), Some(Ok(exists)) if exists.reply == Reply::Int(1))
-            }
+            Role::Guest => match answers.pop().transpose() {
+                Ok(exists) => exists.map(|exists| exists.reply.into_int()).transpose()? == Some(1),
+                // The board's Cluster node is away, which must not fail the keys of the others.
+                Err(error) => {
+                    if answers.iter().all(Result::is_ok) {
+                        scope.emit(scope.event(EventKind::VersionStoreError).with_error(&error));
+                    }
+                    false
+                }
+            },
         };
         let failed =
             keys.iter().zip(&answers).filter(|(_, answer)| answer.is_err()).map(|(key, _)| *key);

@@ -9,6 +9,7 @@ use cascache_core::Bytes;
 use cascache_core::backend::{Token, Ttl};
 
 use super::Stamp;
+use super::pipeline::Route;
 use crate::client::{Command, Reply};
 
 /// A Lua script. Its `ARGV[1]` is the server's stamp.
@@ -37,6 +38,10 @@ pub enum Arg {
     Bytes(Bytes),
     /// A token minted for this attempt.
     FreshToken,
+    /// The same, but nothing for a node that is only importing the slot. A version made there would
+    /// outlive an invalidation at the owner if the migration were called off, and count once it is
+    /// done after all.
+    FreshVersion,
 }
 
 impl From<Bytes> for Arg {
@@ -127,7 +132,7 @@ impl Op {
         }
     }
 
-    pub(super) fn command(&self, stamp: Stamp, by: ScriptBy) -> Command {
+    pub(super) fn command(&self, stamp: Stamp, by: ScriptBy, route: &Route) -> Command {
         match self {
             Self::Get { key, .. } => Command::new("GET", [key.clone()]),
             Self::Plain(command) => command.clone(),
@@ -142,7 +147,8 @@ impl Op {
                 words.push(stamp.to_bytes());
                 words.extend(args.iter().map(|arg| match arg {
                     Arg::Bytes(bytes) => bytes.clone(),
-                    Arg::FreshToken => token_bytes(Token::mint()),
+                    Arg::FreshVersion if route.is_ask() => Bytes::new(),
+                    Arg::FreshToken | Arg::FreshVersion => token_bytes(Token::mint()),
                 }));
                 Command { name, args: words }
             }
@@ -154,7 +160,7 @@ impl Arg {
     pub(crate) fn len(&self) -> usize {
         match self {
             Self::Bytes(bytes) => bytes.len(),
-            Self::FreshToken => size_of::<Token>(),
+            Self::FreshToken | Self::FreshVersion => size_of::<Token>(),
         }
     }
 }

@@ -32,6 +32,12 @@ pub(super) enum Route {
     Ask(Address),
 }
 
+impl Route {
+    pub(super) fn is_ask(&self) -> bool {
+        matches!(self, Self::Ask(_))
+    }
+}
+
 pub(super) enum Outcome {
     Unsent,
     Answered(Answer),
@@ -92,11 +98,13 @@ impl Pipeline {
                 keys.push(key.clone());
                 continue;
             }
-            if let Route::Ask(_) = call.route {
+            if call.route.is_ask() {
                 commands.push(Command::bare("ASKING"));
             }
             match &call.op {
-                Op::Get { key, or_reserve: Some((claimer, ttl)) } if shortcuts.reserve_on_read => {
+                Op::Get { key, or_reserve: Some((claimer, ttl)) }
+                    if shortcuts.reserve_on_read && !call.route.is_ask() =>
+                {
                     let record = reserved_record(stamp, Token::mint(), *claimer);
                     let [nx, get, px] = ["NX", "GET", "PX"].map(Bytes::from);
                     commands.push(Command::new(
@@ -106,7 +114,7 @@ impl Pipeline {
                     reservations.push(Some(record));
                 }
                 op => {
-                    commands.push(op.command(stamp, call.script_by));
+                    commands.push(op.command(stamp, call.script_by, &call.route));
                     reservations.push(None);
                 }
             }
@@ -142,7 +150,7 @@ impl Pipeline {
                 let (reply, reservation) = if self.merged > 0 && matches!(call.op, Op::Get { .. }) {
                     (merged.next(), None)
                 } else {
-                    let asking = usize::from(matches!(call.route, Route::Ask(_)));
+                    let asking = usize::from(call.route.is_ask());
                     (replies.nth(asking), reservations.next().flatten())
                 };
                 call.outcome = match (reply, reservation) {

@@ -2,7 +2,7 @@
 
 use cascache_core::{Bytes, Error, ErrorKind};
 
-use crate::client::Reply;
+use crate::client::{Reply, without_arguments};
 
 /// The error that `reply` amounts to where something else was expected.
 pub fn unexpected(reply: &Reply) -> Error {
@@ -12,8 +12,7 @@ pub fn unexpected(reply: &Reply) -> Error {
             format!("Redis gave an unexpected reply: {reply:?}"),
         );
     };
-    // "Unknown command" goes on to quote the arguments.
-    let line = line.split(", with args").next().unwrap_or_default();
+    let line = without_arguments(line);
     let acl = "; grant the ACL rules listed in docs/production.md";
     let (kind, cure) = match line.split(' ').next().unwrap_or_default() {
         "NOAUTH" | "WRONGPASS" => (ErrorKind::Denied, "; check the user and password in the URL"),

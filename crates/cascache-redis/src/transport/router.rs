@@ -85,10 +85,12 @@ impl Router {
         let Dialer { target, runtime, .. } = &context.dialer;
         match target.deployment {
             Deployment::Standalone => {
-                nodes.adopt(Ok(vec![(0..=SLOTS - 1, target.seeds[0].clone())]))
+                nodes.adopt(Ok(vec![(0..=SLOTS - 1, target.seeds[0].clone())]));
             }
             _ => {
-                drop(runtime.spawn(discovery::follow(Arc::clone(&context), Arc::downgrade(&nodes))))
+                drop(
+                    runtime.spawn(discovery::follow(Arc::clone(&context), Arc::downgrade(&nodes))),
+                );
             }
         }
         Self { nodes }
@@ -216,7 +218,7 @@ impl Router {
             match answer.and_then(|Answer { reply, stamp }| Ok((reply.into_results(count)?, stamp)))
             {
                 Ok((replies, stamp)) => {
-                    answers.extend(replies.into_iter().map(|reply| Ok(Answer { reply, stamp })))
+                    answers.extend(replies.into_iter().map(|reply| Ok(Answer { reply, stamp })));
                 }
                 Err(error) => answers.extend(iter::repeat_n(error, count).map(Err)),
             }

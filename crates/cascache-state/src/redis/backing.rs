@@ -23,6 +23,7 @@ pub enum Mode {
 /// The Redis behind some state, and how it is used.
 ///
 /// An atomic change that fails with a timeout or a lost connection may have been applied, once.
+/// That rests on receipts kept in Redis, so run it with `maxmemory-policy noeviction`.
 ///
 /// ```
 /// # use cascache_state::{Backing, Mode, Options, RedisCounters};
@@ -67,8 +68,8 @@ impl Backing {
         Self { queue_capacity, ..self }
     }
 
-    /// How long a write waits for room in a full queue: not at all by default. Then it takes effect
-    /// in memory only, and counts as dropped.
+    /// How long each write waits while the queue is full: not at all by default. One that then
+    /// neither finds room nor merges takes effect in memory only, and counts as dropped.
     pub fn wait_when_full(self, wait_when_full: Duration) -> Self {
         Self { wait_when_full, ..self }
     }

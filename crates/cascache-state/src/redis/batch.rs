@@ -16,9 +16,13 @@ use super::kind::{Kind, Words, deadline, garbage};
 use super::lane::{Job, Outcome};
 use crate::counters::overflow;
 
+/// A batch takes no more jobs once it is this large, so that it can be sent within a timeout.
+const BYTES_PER_BATCH: usize = 1 << 20;
+
 pub(super) struct Batch<K: Kind> {
     pub(super) lane: usize,
     serial: u64,
+    attempts: u64,
     pub(super) jobs: Vec<(Arc<str>, Job<K>)>,
     pub(super) first_sent: Instant,
     /// On the state's clock.
@@ -27,15 +31,29 @@ pub(super) struct Batch<K: Kind> {
 
 impl<K: Kind> Batch<K> {
     pub(super) fn new(lane: usize, serial: u64, jobs: Vec<(Arc<str>, Job<K>)>) -> Self {
-        Self { lane, serial, jobs, first_sent: Instant::now(), last_sent: Duration::ZERO }
+        Self {
+            lane,
+            serial,
+            attempts: 0,
+            jobs,
+            first_sent: Instant::now(),
+            last_sent: Duration::ZERO,
+        }
     }
 
     pub(super) fn op(&mut self, engine: &Engine<K>) -> Op {
         self.last_sent = engine.table.now();
         let mut keys = vec![engine.names.receipt(self.lane)];
         let mut args = vec![number(self.serial).into()];
+        let mut bytes = 0;
         for (key, job) in &mut self.jobs {
+            if self.attempts == 0 && bytes >= BYTES_PER_BATCH {
+                break;
+            }
             let words = match job {
+                Job::Behind(change, _) if K::has_lapsed(change, self.last_sent) => {
+                    Err(Error::new(ErrorKind::Timeout, "the write expired while it waited"))
+                }
                 Job::Behind(change, _) | Job::Atomic(change, _) => {
                     engine.kind.words(change, self.last_sent)
                 }
@@ -43,13 +61,16 @@ impl<K: Kind> Batch<K> {
                 Job::Withdrawn => Ok(Words::new("skip", [])),
             };
             let Words(name, words) = words.unwrap_or_else(|error| {
-                engine.give_up(job, &error);
+                engine.give_up(key, job, &error);
                 Words::new("skip", [])
             });
+            bytes += words.iter().map(Bytes::len).sum::<usize>();
             keys.push(engine.names.state(key));
             args.push(Bytes::from(name).into());
             args.extend(words.map(Into::into));
         }
+        self.attempts += 1;
+        engine.lanes[self.lane].lock().put_back(self.jobs.split_off(keys.len() - 1));
         Op::Eval { script: K::script(), keys, args }
     }
 
@@ -63,17 +84,18 @@ impl<K: Kind> Batch<K> {
                     engine.room.add_permits(1);
                     match outcome(result) {
                         Ok(_) => engine.count_written(writes),
-                        Err(_) => engine.count_dropped(writes),
+                        Err(_) => engine.count_dropped(&key, writes),
                     }
                 }
                 Job::Atomic(_, waiter) => {
                     engine.forget_copy(self.lane, &key);
                     let _ = waiter.send(outcome(result));
                 }
-                Job::Fetch(waiter) => {
+                Job::Fetch(waiters) => {
                     let fetched = engine.decode(result, self.last_sent);
-                    let _ = waiter
-                        .send(fetched.map(|fetched| engine.install(self.lane, &key, fetched)));
+                    let state = fetched
+                        .map(|fetched| engine.install(self.lane, &key, fetched).map(Arc::new));
+                    waiters.into_iter().for_each(|waiter| drop(waiter.send(state.clone())));
                 }
                 Job::Withdrawn => {}
             }
@@ -94,11 +116,11 @@ impl<K: Kind> Batch<K> {
 }
 
 impl<K: Kind> Engine<K> {
-    pub(super) fn give_up(&self, job: &mut Job<K>, error: &Error) {
+    pub(super) fn give_up(&self, key: &str, job: &mut Job<K>, error: &Error) {
         job.withdraw(error);
         if let Job::Behind(_, writes) = std::mem::replace(job, Job::Withdrawn) {
             self.room.add_permits(1);
-            self.count_dropped(writes);
+            self.count_dropped(key, writes);
         }
     }
 

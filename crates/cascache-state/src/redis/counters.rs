@@ -52,7 +52,7 @@ impl<N: Number> RedisCounters<N> {
             return parse(&self.0.atomically(key, change).await?.number);
         }
         let write = |slot: &mut Slot<'_, N>| match add(slot, delta, expiry.deadline(slot.now)) {
-            Ok((sum, until)) => (Ok(sum), Some(Change::AddBehind(delta, until))),
+            Ok((sum, until)) => (Ok(sum), Some(Change::Add(delta, until))),
             Err(error) => (Err(error), None),
         };
         self.0.write_behind(key, write).await?
@@ -86,8 +86,7 @@ struct CounterKind<N>(PhantomData<N>);
 /// Each with the deadline that the counter has, or gets if it is new.
 enum Change<N> {
     Add(N, Duration),
-    /// An increment that lapses with the local counter it went to.
-    AddBehind(N, Duration),
+
     Set(N, Duration),
     Delete,
 }
@@ -107,10 +106,7 @@ impl<N: Number> Kind for CounterKind<N> {
     fn words(&self, change: &Change<N>, now: Duration) -> Result<Words, Error> {
         let args = |number: N, until| [Bytes::from(format!("{number:?}")), ttl_word(until, now)];
         Ok(match *change {
-            Change::AddBehind(_, until) if until <= now => Words::new("skip", []),
-            Change::Add(delta, until) | Change::AddBehind(delta, until) => {
-                Words::new(N::ADD, args(delta, until))
-            }
+            Change::Add(delta, until) => Words::new(N::ADD, args(delta, until)),
             Change::Set(number, until) if now < until => Words::new("set", args(number, until)),
             Change::Set(..) | Change::Delete => Words::new("delete", []),
         })
@@ -122,11 +118,10 @@ impl<N: Number> Kind for CounterKind<N> {
 
     fn absorb(queued: &mut Change<N>, next: Change<N>) -> Result<(), Change<N>> {
         match (&mut *queued, next) {
-            (
-                Change::AddBehind(total, until) | Change::Set(total, until),
-                Change::AddBehind(delta, same),
-            ) if *until == same => {
-                *total = total.plus(delta).ok_or(Change::AddBehind(delta, same))?;
+            (Change::Add(total, until) | Change::Set(total, until), Change::Add(delta, same))
+                if *until == same =>
+            {
+                *total = total.plus(delta).ok_or(Change::Add(delta, same))?;
             }
             (_, next @ (Change::Set(..) | Change::Delete)) => *queued = next,
             (_, next) => return Err(next),
@@ -134,10 +129,14 @@ impl<N: Number> Kind for CounterKind<N> {
         Ok(())
     }
 
+    fn has_lapsed(change: &Change<N>, now: Duration) -> bool {
+        matches!(change, Change::Add(_, until) if *until <= now)
+    }
+
     fn replay(change: &Change<N>, slot: &mut Slot<'_, N>) {
         match *change {
-            Change::Add(delta, until) | Change::AddBehind(delta, until) => {
-                drop(add(slot, delta, until))
+            Change::Add(delta, until) => {
+                drop(add(slot, delta, until));
             }
             Change::Set(number, until) => slot.put(number, until),
             Change::Delete => drop(slot.remove()),

@@ -1,5 +1,6 @@
 //! The callers' side of the queues.
 
+use std::collections::BTreeSet;
 use std::ops::Deref;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
@@ -34,6 +35,7 @@ pub(super) struct Engine<K: Kind> {
     pub(super) work: Notify,
     pending: AtomicU64,
     dropped: AtomicU64,
+    pub(super) dropped_while_closing: Mutex<BTreeSet<String>>,
     /// When the worker must give up, once closing has begun.
     pub(super) closing: OnceLock<Instant>,
     pub(super) closed: watch::Sender<Option<Result<(), Error>>>,
@@ -60,6 +62,7 @@ impl<K: Kind> Handle<K> {
             work: Notify::new(),
             pending: 0.into(),
             dropped: 0.into(),
+            dropped_while_closing: Mutex::default(),
             closing: OnceLock::new(),
             closed: watch::Sender::new(None),
         });
@@ -128,7 +131,7 @@ impl<K: Kind> Engine<K> {
                         lane.push(key, Job::Behind(change, 1));
                         is_new_job = true;
                     }
-                    None => self.count_dropped(1),
+                    None => self.count_dropped(key, 1),
                 }
             }
         }
@@ -154,8 +157,8 @@ impl<K: Kind> Engine<K> {
         self.ask(key, |waiter| Job::Atomic(change, waiter)).await
     }
 
-    pub(super) async fn fetch(&self, key: &str) -> Result<Option<K::State>, Error> {
-        self.ask(key, Job::Fetch).await
+    pub(super) async fn fetch(&self, key: &str) -> Result<Option<Arc<K::State>>, Error> {
+        self.ask(key, |waiter| Job::Fetch(vec![waiter])).await
     }
 
     async fn ask<T>(&self, key: &str, job: impl FnOnce(Waiter<T>) -> Job<K>) -> Result<T, Error> {
@@ -230,7 +233,7 @@ impl<K: Kind> Engine<K> {
         }
     }
 
-    fn begin_closing(&self) -> bool {
+    pub(super) fn begin_closing(&self) -> bool {
         let is_first = self.closing.set(Instant::now() + self.backing.close_timeout).is_ok();
         self.work.notify_one();
         is_first
@@ -248,7 +251,10 @@ impl<K: Kind> Engine<K> {
         self.pending.fetch_sub(writes, SeqCst);
     }
 
-    pub(super) fn count_dropped(&self, writes: u64) {
+    pub(super) fn count_dropped(&self, key: &str, writes: u64) {
+        if self.closing.get().is_some() {
+            self.dropped_while_closing.lock().insert(key.to_owned());
+        }
         self.dropped.fetch_add(writes, SeqCst);
         self.pending.fetch_sub(writes, SeqCst);
     }

@@ -51,8 +51,14 @@ pub(super) trait Kind: Send + Sync + 'static {
     /// Makes `queued` do the work of `next` too, or gives `next` back.
     fn absorb(queued: &mut Self::Change, next: Self::Change) -> Result<(), Self::Change>;
 
-    /// Whether the two may swap places in a queue.
-    fn commute(_a: &Self::Change, _b: &Self::Change) -> bool {
+    /// The one part of the state that `change` touches. Changes of different parts may swap places.
+    fn part(_change: &Self::Change) -> Option<&str> {
+        None
+    }
+
+    /// Whether a write behind has waited so long that what it wrote has expired. It is then not
+    /// sent, since it would land in the state that others have made since.
+    fn has_lapsed(_change: &Self::Change, _now: Duration) -> bool {
         false
     }
 

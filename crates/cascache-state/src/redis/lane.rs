@@ -8,9 +8,6 @@ use tokio::sync::oneshot;
 
 use super::kind::Kind;
 
-/// How far back a write looks for one to merge with.
-const MERGE_DEPTH: usize = 16;
-
 /// What an atomic change answered: yes or no, and a number.
 pub(super) struct Outcome {
     pub(super) yes: bool,
@@ -24,7 +21,7 @@ pub(super) enum Job<K: Kind> {
     Behind(K::Change, u64),
     /// A change for Redis to decide.
     Atomic(K::Change, Waiter<Outcome>),
-    Fetch(Waiter<Option<K::State>>),
+    Fetch(Vec<Waiter<Option<Arc<K::State>>>>),
     /// Keeps the place of a job whose caller has been told that it failed.
     Withdrawn,
 }
@@ -34,7 +31,9 @@ impl<K: Kind> Job<K> {
     pub(super) fn withdraw(&mut self, error: &Error) {
         match std::mem::replace(self, Self::Withdrawn) {
             Self::Atomic(_, waiter) => drop(waiter.send(Err(error.clone()))),
-            Self::Fetch(waiter) => drop(waiter.send(Err(error.clone()))),
+            Self::Fetch(waiters) => {
+                waiters.into_iter().for_each(|waiter| drop(waiter.send(Err(error.clone()))));
+            }
             other => *self = other,
         }
     }
@@ -43,14 +42,46 @@ impl<K: Kind> Job<K> {
         match self {
             Self::Behind(..) => true,
             Self::Atomic(_, waiter) => !waiter.is_closed(),
-            Self::Fetch(waiter) => !waiter.is_closed(),
+            Self::Fetch(waiters) => waiters.iter().any(|waiter| !waiter.is_closed()),
             Self::Withdrawn => false,
         }
     }
 }
 
+/// The jobs of one key.
+struct Queue<K: Kind> {
+    jobs: VecDeque<Job<K>>,
+    /// The place of the write to each [part](Kind::part), among the jobs at the back that have one.
+    parts: HashMap<String, usize>,
+}
+
+impl<K: Kind> Queue<K> {
+    fn push(&mut self, mut job: Job<K>) {
+        match (&mut job, self.jobs.back_mut()) {
+            (Job::Fetch(waiters), Some(Job::Fetch(earlier))) => return earlier.append(waiters),
+            (Job::Behind(change, _), _) if let Some(part) = K::part(change) => {
+                self.parts.insert(part.to_owned(), self.jobs.len());
+            }
+            _ => self.parts.clear(),
+        }
+        self.jobs.push_back(job);
+    }
+
+    fn merge(&mut self, change: K::Change) -> Result<(), K::Change> {
+        let earlier = match K::part(&change) {
+            Some(part) => self.parts.get(part).and_then(|place| self.jobs.get_mut(*place)),
+            None => {
+                self.parts.clear();
+                self.jobs.back_mut()
+            }
+        };
+        let Some(Job::Behind(queued, writes)) = earlier else { return Err(change) };
+        K::absorb(queued, change).map(|()| *writes += 1)
+    }
+}
+
 pub(super) struct Lane<K: Kind> {
-    queues: HashMap<Arc<str>, VecDeque<Job<K>>>,
+    queues: HashMap<Arc<str>, Queue<K>>,
     /// The keys of `queues`, oldest first.
     turns: VecDeque<Arc<str>>,
     /// The keys of the batch that Redis has not confirmed yet.
@@ -64,36 +95,28 @@ impl<K: Kind> Lane<K> {
         Self { queues: HashMap::new(), turns: VecDeque::new(), sent: Vec::new(), stalled: None }
     }
 
+    fn queue(&mut self, key: Arc<str>) -> &mut Queue<K> {
+        self.queues.entry(key).or_insert_with_key(|key| {
+            self.turns.push_back(Arc::clone(key));
+            Queue { jobs: VecDeque::with_capacity(1), parts: HashMap::new() }
+        })
+    }
+
     pub(super) fn push(&mut self, key: &str, job: Job<K>) {
-        if let Some(queue) = self.queues.get_mut(key) {
-            return queue.push_back(job);
-        }
-        let key: Arc<str> = key.into();
-        self.turns.push_back(Arc::clone(&key));
-        self.queues.insert(key, VecDeque::from([job]));
+        self.queue(key.into()).push(job);
     }
 
     /// Merges `change` into a queued write, or gives it back.
-    pub(super) fn merge(&mut self, key: &str, mut change: K::Change) -> Result<(), K::Change> {
-        for job in self.queues.get_mut(key).into_iter().flatten().rev().take(MERGE_DEPTH) {
-            let Job::Behind(queued, writes) = job else { break };
-            change = match K::absorb(queued, change) {
-                Ok(()) => {
-                    *writes += 1;
-                    return Ok(());
-                }
-                Err(change) => change,
-            };
-            if !K::commute(queued, &change) {
-                break;
-            }
+    pub(super) fn merge(&mut self, key: &str, change: K::Change) -> Result<(), K::Change> {
+        match self.queues.get_mut(key) {
+            Some(queue) => queue.merge(change),
+            None => Err(change),
         }
-        Err(change)
     }
 
     /// The changes to `key` that memory has and Redis has not been sent.
     pub(super) fn unsent(&self, key: &str) -> impl Iterator<Item = &K::Change> {
-        let jobs = self.queues.get(key).into_iter().flatten();
+        let jobs = self.queues.get(key).into_iter().flat_map(|queue| &queue.jobs);
         jobs.filter_map(|job| if let Job::Behind(change, _) = job { Some(change) } else { None })
     }
 
@@ -102,17 +125,25 @@ impl<K: Kind> Lane<K> {
         let mut jobs = Vec::new();
         while jobs.len() < limit
             && let Some(key) = self.turns.pop_front()
-            && let Some(mut queue) = self.queues.remove(&key)
+            && let Some(Queue { jobs: mut queued, .. }) = self.queues.remove(&key)
         {
-            let taken = queue.drain(..queue.len().min(limit - jobs.len()));
+            let taken = queued.drain(..queued.len().min(limit - jobs.len()));
             jobs.extend(taken.filter(Job::is_wanted).map(|job| (Arc::clone(&key), job)));
-            if !queue.is_empty() {
-                self.turns.push_back(Arc::clone(&key));
-                self.queues.insert(key, queue);
+            if !queued.is_empty() {
+                self.queue(key).jobs = queued;
             }
         }
         self.sent = jobs.iter().map(|(key, _)| Arc::clone(key)).collect();
         jobs
+    }
+
+    /// Returns the last of the jobs that were taken to the front of their queues.
+    pub(super) fn put_back(&mut self, jobs: Vec<(Arc<str>, Job<K>)>) {
+        for (key, job) in jobs.into_iter().rev() {
+            let queue = self.queue(key);
+            queue.parts.clear();
+            queue.jobs.push_front(job);
+        }
     }
 
     /// The keys with jobs that are queued or in flight.
@@ -120,15 +151,18 @@ impl<K: Kind> Lane<K> {
         self.sent.iter().chain(&self.turns).cloned().collect()
     }
 
+    /// Fails the callers who are waiting, and those who come until the lane has moved on.
+    pub(super) fn stall(&mut self, error: &Error) {
+        if self.stalled.replace(error.clone()).is_none() {
+            self.queues
+                .values_mut()
+                .flat_map(|queue| &mut queue.jobs)
+                .for_each(|job| job.withdraw(error));
+        }
+    }
+
     /// The batch in flight is over.
     pub(super) fn moved_on(&mut self) {
         self.stalled = None;
-    }
-
-    /// Fails the callers who are waiting, and those who come until the lane moves again.
-    pub(super) fn stall(&mut self, error: &Error) {
-        if self.stalled.replace(error.clone()).is_none() {
-            self.queues.values_mut().flatten().for_each(|job| job.withdraw(error));
-        }
     }
 }

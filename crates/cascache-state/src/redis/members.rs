@@ -154,13 +154,6 @@ enum Change {
     Delete,
 }
 
-impl Change {
-    /// The one member that a write behind touches.
-    fn member(&self) -> Option<&str> {
-        if let Self::Add(member, _) | Self::Remove(member) = self { Some(member) } else { None }
-    }
-}
-
 impl Kind for MemberKind {
     type State = MemberSet;
     type Change = Change;
@@ -203,15 +196,20 @@ impl Kind for MemberKind {
     }
 
     fn absorb(queued: &mut Change, next: Change) -> Result<(), Change> {
-        if next.member().is_some() && next.member() != queued.member() {
-            return Err(next);
-        }
         *queued = next;
         Ok(())
     }
 
-    fn commute(a: &Change, b: &Change) -> bool {
-        a.member().is_some() && b.member().is_some()
+    fn part(change: &Change) -> Option<&str> {
+        if let Change::Add(member, _) | Change::Remove(member) = change {
+            Some(member)
+        } else {
+            None
+        }
+    }
+
+    fn has_lapsed(change: &Change, now: Duration) -> bool {
+        matches!(change, Change::Add(_, until) if until.member.min(until.set) <= now)
     }
 
     fn replay(change: &Change, slot: &mut Slot<'_, MemberSet>) {

@@ -52,7 +52,7 @@ macro_rules! common_methods {
         }
 
         /// How many writes were given up: the queue was full, Redis refused them, their value could
-        /// not be encoded, or `close` ran out of time.
+        /// not be encoded or expired while it waited, or `close` ran out of time.
         pub fn dropped_writes(&self) -> u64 {
             self.0.dropped_writes()
         }
@@ -62,7 +62,7 @@ macro_rules! common_methods {
         ///
         /// # Errors
         ///
-        /// If writes were left. The error [names](Error::unconfirmed_keys) their keys.
+        /// If writes were left or given up meanwhile. The error [names](Error::unconfirmed_keys) their keys.
         pub async fn close(&self) -> Result<(), Error> {
             self.0.close().await
         }

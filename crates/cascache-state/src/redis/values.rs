@@ -1,5 +1,6 @@
 use std::fmt;
 use std::marker::PhantomData;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -117,6 +118,12 @@ fn put<V>(slot: &mut Slot<'_, Arc<V>>, value: Arc<V>, expiry: Expiry) -> Change<
     Change::Set(value, until)
 }
 
+/// The codec runs on the task that all keys share, which one value must not end.
+fn surviving<T>(codec: impl FnOnce() -> Result<T, Error>) -> Result<T, Error> {
+    catch_unwind(AssertUnwindSafe(codec))
+        .unwrap_or_else(|_| Err(Error::new(ErrorKind::Codec, "the codec panicked")))
+}
+
 struct ValueKind<V> {
     codec: Box<dyn Codec<V>>,
     value: PhantomData<V>,
@@ -146,7 +153,7 @@ impl<V: Send + Sync + 'static> Kind for ValueKind<V> {
             Change::SetIfAbsent(value, until) => ("set_if_absent", value, *until),
             Change::Set(..) | Change::Delete => return Ok(Words::new("delete", [])),
         };
-        let payload = self.codec.encode(value)?;
+        let payload = surviving(|| self.codec.encode(value))?;
         if payload.len() > MAX_VALUE_SIZE {
             return Err(Error::new(
                 ErrorKind::ValueTooLarge,
@@ -159,7 +166,7 @@ impl<V: Send + Sync + 'static> Kind for ValueKind<V> {
     fn decode(&self, fetched: Reply, _now: Duration) -> Result<Arc<V>, Error> {
         match fetched {
             Reply::Bytes(bytes) if bytes.starts_with(HEADER) => {
-                self.codec.decode(bytes.slice(HEADER.len()..)).map(Arc::new)
+                surviving(|| self.codec.decode(bytes.slice(HEADER.len()..))).map(Arc::new)
             }
             _ => Err(garbage()),
         }
@@ -173,7 +180,7 @@ impl<V: Send + Sync + 'static> Kind for ValueKind<V> {
     fn replay(change: &Change<V>, slot: &mut Slot<'_, Arc<V>>) {
         match change {
             Change::Set(value, until) | Change::SetIfAbsent(value, until) => {
-                slot.put(Arc::clone(value), *until)
+                slot.put(Arc::clone(value), *until);
             }
             Change::Delete => drop(slot.remove()),
         }

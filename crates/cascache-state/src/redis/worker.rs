@@ -1,6 +1,5 @@
 //! The task that sends the queues to Redis: one batch for each busy lane, all pipelined.
 
-use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,7 +10,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 use super::batch::Batch;
 use super::engine::{Engine, closed};
 use super::kind::Kind;
-use super::lane::Job;
+
 use super::names::LANES;
 
 const JOBS_PER_BATCH: usize = 256;
@@ -44,7 +43,6 @@ pub(super) async fn run<K: Kind>(engine: Arc<Engine<K>>) {
         () = worker.work() => {}
         () = out_of_time => {}
     }
-    engine.closed.send_replace(Some(worker.give_up_the_rest()));
 }
 
 impl<K: Kind> Worker<K> {
@@ -92,7 +90,7 @@ impl<K: Kind> Worker<K> {
             let Some(mut batch) = self.batches[lane].take() else { continue };
             let Err(error) = reply.and_then(|reply| batch.finish(engine, reply)) else { continue };
             if error.kind() == ErrorKind::Closed || batch.first_sent.elapsed() > RETRY_FOR {
-                batch.jobs.iter_mut().for_each(|(_, job)| engine.give_up(job, &error));
+                batch.jobs.iter_mut().for_each(|(key, job)| engine.give_up(key, job, &error));
             }
             if batch.fail(engine, &error) {
                 engine.lanes[lane].lock().stall(&error);
@@ -103,21 +101,26 @@ impl<K: Kind> Worker<K> {
             }
         }
     }
+}
 
-    fn give_up_the_rest(self) -> Result<(), Error> {
-        let unconfirmed = self.batches.into_iter().flatten().flat_map(|batch| batch.jobs);
-        let queued = self.engine.lanes.iter().flat_map(|lane| lane.lock().take(usize::MAX));
-        let (mut keys, error) = (BTreeSet::new(), closed());
+/// However the worker ends, with its runtime too, what is left is counted and reported.
+impl<K: Kind> Drop for Worker<K> {
+    fn drop(&mut self) {
+        let engine = &self.engine;
+        engine.begin_closing();
+        let unconfirmed = self.batches.drain(..).flatten().flat_map(|batch| batch.jobs);
+        let queued = engine.lanes.iter().flat_map(|lane| lane.lock().take(usize::MAX));
         for (key, mut job) in unconfirmed.chain(queued) {
-            if let Job::Behind(..) = job {
-                keys.insert(key.to_string());
-            }
-            self.engine.give_up(&mut job, &error);
+            engine.give_up(&key, &mut job, &closed());
         }
-        if keys.is_empty() {
-            return Ok(());
-        }
-        let message = "Redis did not confirm every write within the `close_timeout`";
-        Err(Error::new(ErrorKind::Timeout, message).with_unconfirmed_keys(keys))
+        let keys = std::mem::take(&mut *engine.dropped_while_closing.lock());
+        let message =
+            "Redis refused some writes, or did not confirm them within the `close_timeout`";
+        let report = if keys.is_empty() {
+            Ok(())
+        } else {
+            Err(Error::new(ErrorKind::Unavailable, message).with_unconfirmed_keys(keys))
+        };
+        engine.closed.send_replace(Some(report));
     }
 }

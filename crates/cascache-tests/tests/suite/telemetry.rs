@@ -46,7 +46,7 @@ fn logged(hooks: &TracingHooks, kind: EventKind) -> String {
         subscriber.with_writer(File::create(&log).unwrap()).finish(),
         || {
             (0..10).for_each(|_| {
-                hooks.on_event(&Event::new("user", kind).with_key("ada@example.com"))
+                hooks.on_event(&Event::new("user", kind).with_key("ada@example.com"));
             });
         },
     );

@@ -2,6 +2,7 @@
 -- and other writers' holds stay.
 -- ARGV: stamp, writer, TTL or ''.
 
+local MOST_HOLDS = 64
 local writer, ttl = ARGV[2], tonumber(ARGV[3])
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
@@ -15,6 +16,13 @@ for i, key in ipairs(KEYS) do
   for at = 1, #holds, HOLD_LEN do
     local holder, expiry = struct.unpack('>c8I8', holds, at)
     if holder ~= writer and now < expiry and expiry < 2 ^ 53 then keep(holder, expiry) end
+  end
+  -- Failed writes pile up holds. The two oldest become one that nobody can lift, which only
+  -- protects for longer.
+  if #kept >= MOST_HOLDS then
+    local _, first = struct.unpack('>c8I8', table.remove(kept, 1))
+    local _, second = struct.unpack('>c8I8', kept[1])
+    kept[1] = struct.pack('>c8I8', ZEROS, math.max(first, second))
   end
   if ttl then keep(writer, now + ttl) end
   if #kept > 0 then

@@ -47,8 +47,12 @@ end
 for job = 1, #KEYS - 1 do
   if name_of(job) == 'fetch' then
     local key = KEYS[job + 1]
-    local ttl = redis.call('PTTL', key)
-    results[job] = ttl ~= -2 and (is_garbage(key) and GARBAGE or { ttl, read(key) })
+    if is_garbage(key) then
+      results[job] = GARBAGE
+    else
+      local state = read(key)
+      results[job] = state and { redis.call('PTTL', key), state } or false
+    end
   end
 end
 table.insert(results, 1, 0)

@@ -7,14 +7,14 @@ local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local function text(ms) return ms == math.huge and '+inf' or string.format('%.0f', ms) end
 local function expiry_of(ttl) return ttl == '' and math.huge or now + ttl end
 
--- Each live member, then the ms it has left or -1.
+-- Each live member, then the ms it has left or -1. Nil if there are none.
 function read(key)
   local members = redis.call('ZRANGE', key, '(' .. text(now), '+inf', 'BYSCORE', 'WITHSCORES')
   for i = 2, #members, 2 do
     local left = tonumber(members[i]) - now
     members[i] = left < 2 ^ 53 and left or -1
   end
-  return members
+  return members[1] and members
 end
 
 function shrinking.prune(key)
@@ -23,9 +23,24 @@ function shrinking.prune(key)
   return YES, redis.call('ZCARD', key)
 end
 
+-- When the set ends as things stand, or nil if it is absent or has no end.
+local function end_of(key)
+  local ttl = redis.call('PTTL', key)
+  return ttl >= 0 and now + ttl or nil
+end
+
+-- Ends the set at `expiry`, or with its last member if that comes first.
+local function end_set(key, expiry)
+  local last = tonumber(redis.call('ZRANGE', key, -1, -1, 'WITHSCORES')[2])
+  expiry = math.min(last or 0, expiry)
+  if expiry < 2 ^ 53 then redis.call('PEXPIREAT', key, text(expiry)) else redis.call('PERSIST', key) end
+end
+
 function shrinking.remove(key, member)
   if shrinking.prune(key) == GARBAGE then return GARBAGE, 0 end
-  return redis.call('ZREM', key, member), 0
+  local removed = redis.call('ZREM', key, member)
+  end_set(key, end_of(key) or math.huge)
+  return removed, 0
 end
 
 function shrinking.count_with(key, member, limit)
@@ -43,9 +58,8 @@ function growing.admit(key, member, member_ttl, set_ttl, limit)
     return NO, count
   end
   local added = redis.call('ZADD', key, text(expiry_of(member_ttl)), member)
-  local last = tonumber(redis.call('ZRANGE', key, -1, -1, 'WITHSCORES')[2])
-  local expiry = math.min(last, expiry_of(set_ttl))
-  if expiry < 2 ^ 53 then redis.call('PEXPIREAT', key, text(expiry)) else redis.call('PERSIST', key) end
+  -- An addition that arrives late must not cut short what a later one has extended.
+  end_set(key, math.max(end_of(key) or 0, expiry_of(set_ttl)))
   return limit == '' and added or YES, count + added
 end
 

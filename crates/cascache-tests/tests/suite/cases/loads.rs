@@ -37,9 +37,9 @@ pub(super) async fn a_waiter_takes_over_from_a_cancelled_or_panicking_leader(rig
         missed(&cache, round * 6).await;
 
         if key == "cancelled" {
-            leader.abort()
+            leader.abort();
         } else {
-            doomed.open()
+            doomed.open();
         }
         assert!(leader.await.is_err());
         assert!(join_all(waiters).await.into_iter().all(|row| row.unwrap() == 0));

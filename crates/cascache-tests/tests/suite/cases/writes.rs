@@ -88,4 +88,8 @@ pub(super) async fn a_write_that_outlasts_its_hold_still_invalidates(rig: Rig) {
     };
     let row = a.write_with("k", write).await.unwrap();
     assert_eq!(rig.db.read(&b, "k").await, row);
+
+    let timed_out = a.write_with("k", || async { write().await.map_or(Ok(()), Err) }).await;
+    assert!(matches!(timed_out, Err(WriteError::Write(2))));
+    assert_eq!(rig.db.read(&b, "k").await, 2);
 }

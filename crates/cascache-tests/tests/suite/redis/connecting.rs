@@ -58,6 +58,10 @@ async fn passwords_work_and_never_show(client: Client) {
         assert!(!format!("{refused:?}").contains("hunter2"));
         assert_says(refused, ErrorKind::Denied, "check the user and password");
     }
+    let echoing = Server::with_config("rename-command AUTH \"\"");
+    let refused =
+        client.to(&echoing.url().replace("//", "//:hunter2@")).connect().await.unwrap_err();
+    assert!(!refused.to_string().contains("hunter2"), "{refused}");
 }
 
 async fn the_documented_acl_is_enough(client: Client) {
@@ -206,7 +210,7 @@ async fn behind_a_tls_front(port: u16, own: &rcgen::CertifiedKey<rcgen::KeyPair>
 async fn closing_a_cache_closes_only_a_connection_that_it_owns(client: Client) {
     let server = Server::start();
     let sockets = async |count: usize| {
-        eventually(async || server.info("connected_clients") == (count + 1).to_string()).await
+        eventually(async || server.info("connected_clients") == (count + 1).to_string()).await;
     };
     let redis = client.connect(&server.url()).await;
     let [first, second, owner] = [&redis, &redis, &redis.clone().owned_by_cache()].map(cache_on);

@@ -16,6 +16,7 @@ for_each_client!(
     a_restart_from_an_old_snapshot_brings_nothing_back,
     without_stamps_a_restart_does,
     a_demoted_server_is_not_trusted,
+    a_primary_that_has_lost_its_replicas_is_not_trusted,
 );
 
 async fn flushes_are_harmless(client: Client) {

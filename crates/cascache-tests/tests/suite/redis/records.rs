@@ -20,6 +20,7 @@ for_each_client!(
     all_topologies_invalidate_each_other,
     a_version_lives_as_long_as_its_values,
     every_record_has_a_ttl,
+    failed_writes_do_not_grow_a_record,
     five_processes_make_one_load,
     a_dead_loader_is_waited_for_only_so_long,
     nobody_waits_for_a_load_that_has_ended,
@@ -162,6 +163,17 @@ async fn every_record_has_a_ttl(client: Client) {
     assert!(rig.server().info("db0").starts_with("keys=4000,expires=4000"));
 }
 
+async fn failed_writes_do_not_grow_a_record(client: Client) {
+    let rig = store(client);
+    let (lasting, cache) =
+        (rig.build::<u32>(rig.builder().hold_ttl(500 * SECOND)).await, rig.cache().await);
+    for writer in [&lasting].into_iter().chain([&cache; 100]) {
+        writer.write_with("k", || async { Err::<(), _>(()) }).await.unwrap_err();
+    }
+    assert_eq!(rig.server().run(&["STRLEN", &rig.record("k")]), (3 + 64 * 16).to_string());
+    assert!(rig.server().run(&["TTL", &rig.record("k")]).parse::<u32>().unwrap() > 400);
+}
+
 async fn patient_cache(rig: &Rig, load_wait: Duration) -> Cache<u32> {
     let redis = rig.client.to(&rig.server().url()).load_wait(load_wait).connect().await.unwrap();
     rig.build_on(rig.builder(), &redis).await
@@ -191,6 +203,10 @@ async fn a_dead_loader_is_waited_for_only_so_long(client: Client) {
     let _never_released = rig.db.held_read(&dead, "k").await;
     assert_eq!(rig.db.read(&other, "k").await, 0);
     assert_eq!((rig.db.loads(), dead.get("k").await.unwrap()), (2, Some(0)));
+
+    let _never_released = rig.db.held_read(&dead, "no row").await;
+    other.get_or_load("no row", || async { Err(()) }).await.unwrap_err();
+    rig.db.held_read(&patient_cache(&rig, 60 * SECOND).await, "no row").await;
 }
 
 async fn nobody_waits_for_a_load_that_has_ended(client: Client) {

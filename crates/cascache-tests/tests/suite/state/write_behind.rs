@@ -3,12 +3,17 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use cascache::ErrorKind;
-use cascache::state::{Backing, Mode, Options};
+use cascache::codec::Utf8;
+use cascache::state::{Backing, Expiry, Mode, Options, RedisValues};
+use cascache::{Bytes, Codec, Error, ErrorKind};
+use cascache_testkit::TestClock;
 use cascache_testkit::servers::{Proxy, Server, Traffic};
+use futures_util::future::try_join_all;
 
 use super::{MODES, Process, backing};
-use crate::rig::{Client, PATIENCE, assert_says, eventually, for_each_client, keys, poll_once};
+use crate::rig::{
+    Client, PATIENCE, SECOND, assert_says, eventually, for_each_client, keys, poll_once,
+};
 
 for_each_client!(
     a_deleted_or_evicted_key_does_not_come_back_old,
@@ -18,6 +23,10 @@ for_each_client!(
     a_write_can_wait_for_room,
     close_reports_what_it_could_not_write,
     a_full_redis_counts_writes_and_still_deletes,
+    a_late_addition_does_not_end_the_set_of_others,
+    a_set_ends_with_the_members_that_a_removal_leaves,
+    refreshes_of_many_members_merge,
+    large_values_and_a_panicking_codec_hold_nothing_up,
 );
 
 struct Scene {
@@ -178,4 +187,85 @@ async fn a_full_redis_counts_writes_and_still_deletes(client: Client) {
         (Some(1), None)
     );
     assert_eq!((counters.dropped_writes(), scene.stored("new")), (1, String::new()));
+}
+
+async fn a_late_addition_does_not_end_the_set_of_others(client: Client) {
+    let (clock, minute) = (TestClock::stopped(), Expiry::After(60 * SECOND));
+    let options = Options::new().expiry(minute).clock(clock.clone());
+    let scene =
+        Scene::new(client, Mode::MemoryAuthoritative, options.clone(), |backing| backing).await;
+    let (late, other) =
+        (&scene.process, Process::on(backing(client, &scene.server.url()).await, &options));
+    other.sets.add("k", "other").await.unwrap();
+    // The worker shares this thread, so nothing is sent before the clock has moved.
+    late.sets.add("k", "lapsed").await.unwrap();
+    late.counters.increment("k", 1).await.unwrap();
+    clock.advance(SECOND);
+    late.sets.add("k", "late").await.unwrap();
+    clock.advance(59 * SECOND);
+    assert_eq!(late.sets.close().await.unwrap_err().unconfirmed_keys(), ["k"]);
+    eventually(async || late.counters.dropped_writes() == 1).await;
+    assert_eq!(other.sets.list("k").await.unwrap(), ["late", "other"]);
+    let name = scene.server.run(&["KEYS", "*:m:*"]);
+    assert!(scene.server.run(&["TTL", &name]).parse::<u32>().unwrap() > 20);
+}
+
+async fn a_set_ends_with_the_members_that_a_removal_leaves(client: Client) {
+    let scene = Scene::new(client, Mode::ReadThrough, Options::new(), |backing| backing).await;
+    let sets = &scene.process.sets;
+    sets.add("k", "lasting").await.unwrap();
+    sets.add_with_expiry("k", "brief", Expiry::After(60 * SECOND)).await.unwrap();
+    sets.remove("k", "lasting").await.unwrap();
+    let name = scene.server.run(&["KEYS", "*:m:*"]);
+    assert!((1..=60).contains(&scene.server.run(&["TTL", &name]).parse::<i32>().unwrap()));
+
+    scene.server.run(&["CONFIG", "RESETSTAT"]);
+    assert!(
+        try_join_all((0..100).map(|_| sets.has("k", "brief")))
+            .await
+            .unwrap()
+            .iter()
+            .all(|has| *has)
+    );
+    assert!(scene.server.info("cmdstat_zrange").starts_with("calls=1,"), "misses share a fetch");
+}
+
+async fn refreshes_of_many_members_merge(client: Client) {
+    let scene = Scene::new(client, Mode::MemoryAuthoritative, Options::new(), |backing| {
+        backing.queue_capacity(51)
+    })
+    .await;
+    let sets = &scene.process.sets;
+    sets.delete("k").await.unwrap();
+    for member in keys(50).iter().cycle().take(1_000) {
+        sets.add("k", member).await.unwrap();
+    }
+    sets.remove("k", "key-7").await.unwrap();
+    sets.sync("k").await.unwrap();
+    assert_eq!((sets.count("k").await.unwrap(), sets.dropped_writes()), (49, 0));
+}
+
+struct Fragile;
+
+impl Codec<String> for Fragile {
+    fn encode(&self, value: &String) -> Result<Vec<u8>, Error> {
+        if value.is_empty() { std::panic::resume_unwind(Box::new(())) } else { Utf8.encode(value) }
+    }
+
+    fn decode(&self, bytes: Bytes) -> Result<String, Error> {
+        Utf8.decode(bytes)
+    }
+}
+
+async fn large_values_and_a_panicking_codec_hold_nothing_up(client: Client) {
+    let server = Server::start();
+    let values =
+        RedisValues::new(backing(client, &server.url()).await, Fragile, Options::new()).unwrap();
+    values.set("panics", String::new()).await.unwrap();
+    let claims = ["a", "b", "c"].map(|letter| values.set_if_absent("k", letter.repeat(1 << 20)));
+    assert_eq!(try_join_all(claims).await.unwrap(), [true, false, false]);
+    assert_eq!(
+        (values.dropped_writes(), server.info("cmdstat_append").split(',').next()),
+        (1, Some("calls=3"))
+    );
 }
