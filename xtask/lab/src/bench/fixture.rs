@@ -1,0 +1,137 @@
+//! The keys and the value that all benchmarks share, and plain fred as the baseline.
+
+use std::convert::Infallible;
+use std::sync::{Arc, LazyLock};
+
+use anyhow::Result;
+use cascache::backend::Token;
+use cascache::{Bytes, Cache, IntoStore};
+use fred::prelude::{Expiration, KeysInterface};
+use serde::{Deserialize, Serialize};
+
+use super::measure::{leak, timed};
+use crate::fleet::plain_fred;
+
+pub(super) const KEYS: usize = 10_000;
+
+/// 240 bytes as JSON.
+#[derive(Clone, PartialEq, Serialize, Deserialize, prost::Message)]
+pub(super) struct User {
+    #[prost(uint64, tag = "1")]
+    id: u64,
+    #[prost(string, tag = "2")]
+    email: String,
+    #[prost(string, repeated, tag = "3")]
+    roles: Vec<String>,
+    #[prost(string, tag = "4")]
+    pub(super) about: String,
+}
+
+/// In an `Arc`, as in-process caches advise, so that its clone does not hide the cache's own cost.
+pub(super) type Value = Arc<User>;
+
+pub(super) fn value() -> Value {
+    static VALUE: LazyLock<Value> = LazyLock::new(|| {
+        let about = "Keeps the ledgers of the northern warehouses, approves refunds up to the weekly limit, \
+                     and is the first to be asked when the stock count goes wrong again.";
+        let roles = vec!["billing".into(), "support".into()];
+        Arc::new(User {
+            id: 4_200_042,
+            email: "user42@example.com".into(),
+            roles,
+            about: about.into(),
+        })
+    });
+    Arc::clone(&VALUE)
+}
+
+/// The `index`th of `count` keys, in an order that defeats the prefetcher.
+pub(super) fn key_among(count: usize, index: usize) -> &'static str {
+    static NAMES: LazyLock<Vec<String>> =
+        LazyLock::new(|| (0..10 * KEYS).map(|index| format!("{index:08}")).collect());
+    &NAMES[index.wrapping_mul(7_919) % count]
+}
+
+pub(super) fn key(index: usize) -> &'static str {
+    key_among(KEYS, index)
+}
+
+pub(super) fn keys(first: usize, count: usize) -> Vec<&'static str> {
+    (first..first + count).map(key).collect()
+}
+
+pub(super) async fn read(cache: &Cache<Value>, key: &str) -> Value {
+    let Ok(value) = cache.get_or_load(key, || async { Ok::<_, Infallible>(value()) }).await;
+    value
+}
+
+pub(super) async fn fill(cache: &Cache<Value>, keys: &[&str], value: &Value) {
+    let load = |keys: Vec<String>| async {
+        Ok::<_, Infallible>(keys.into_iter().map(|key| (key, Arc::clone(value))))
+    };
+    let Ok(_) = cache.get_or_load_many(keys, load).await;
+}
+
+/// A cache on `store` in a namespace of its own, with all the keys in it.
+pub(super) async fn warm(store: impl IntoStore<Value>) -> Result<&'static Cache<Value>> {
+    let cache = Cache::builder(format!("{:04x}", Token::mint().to_bits() as u16)).build(store)?;
+    fill(&cache, &keys(0, KEYS), &value()).await;
+    Ok(leak(cache))
+}
+
+/// Times hits, and makes sure that they were.
+pub(super) async fn hits(cache: &'static Cache<Value>, tasks: usize, count: usize) -> f64 {
+    let misses = cache.stats().misses;
+    let nanos = timed(tasks, count, move |index| read(cache, key(index))).await;
+    assert_eq!(cache.stats().misses, misses, "a benchmark of hits missed");
+    nanos
+}
+
+/// Cache-aside on fred, with the same JSON, a TTL and a key prefix.
+pub(super) struct Plain(fred::clients::Client);
+
+impl Plain {
+    pub(super) async fn warm(url: &str) -> Result<&'static Self> {
+        let plain = leak(Self(plain_fred(url).await?));
+        plain.fill(KEYS).await;
+        Ok(plain)
+    }
+
+    pub(super) fn name(key: &str) -> String {
+        ["user:", key].concat()
+    }
+
+    pub(super) async fn fill(&'static self, count: usize) {
+        timed(50, count, move |index| self.set(key(index))).await;
+    }
+
+    pub(super) async fn get(&self, key: &str) -> Option<Value> {
+        self.0.get::<Option<Bytes>, _>(Self::name(key)).await.expect("GET").map(decode)
+    }
+
+    pub(super) async fn get_many(&self, keys: Vec<&str>) -> Vec<Value> {
+        let names: Vec<_> = keys.into_iter().map(Self::name).collect();
+        self.0.mget::<Vec<Bytes>, _>(names).await.expect("MGET").into_iter().map(decode).collect()
+    }
+
+    pub(super) async fn set(&self, key: &str) {
+        let json = Bytes::from(serde_json::to_vec(&value()).expect("JSON"));
+        self.0
+            .set(Self::name(key), json, Some(Expiration::EX(600)), None, false)
+            .await
+            .expect("SET")
+    }
+
+    pub(super) async fn delete(&self, key: &str) {
+        self.0.del(Self::name(key)).await.expect("DEL")
+    }
+
+    pub(super) async fn hits(&'static self, tasks: usize, count: usize) -> f64 {
+        timed(tasks, count, move |index| async move { self.get(key(index)).await.expect("a hit") })
+            .await
+    }
+}
+
+pub(super) fn decode(json: impl AsRef<[u8]>) -> Value {
+    serde_json::from_slice(json.as_ref()).expect("JSON")
+}

@@ -1,0 +1,184 @@
+//! What happens in process memory.
+
+use std::convert::Infallible;
+use std::future::ready;
+use std::time::Duration;
+
+use anyhow::Result;
+use cascache::codec::{Cbor, Compressed, Json, MessagePack, Protobuf, Raw, Utf8};
+use cascache::state::{Backing, Expiry, MemberSets, Options, RedisValues, Values};
+use cascache::{Codec, Composed, MemoryStore, QuickCacheProvider, Redis};
+use cascache_testkit::servers::Server;
+
+use super::fixture::{KEYS, User, Value, hits, key, key_among, read, value, warm};
+use super::measure::{Comparisons, leak, timed, work};
+use crate::fleet::skewed;
+
+const TTL: Duration = Duration::from_secs(600);
+
+pub(super) async fn memory_store(bench: &mut Comparisons<'_>) -> Result<()> {
+    let ours = warm(MemoryStore::new(2 * KEYS)).await?;
+    let moka = leak(
+        moka::future::Cache::<String, Value>::builder()
+            .max_capacity(2 * KEYS as u64)
+            .time_to_live(TTL)
+            .build(),
+    );
+    let moka_read =
+        move |key| moka.try_get_with_by_ref(key, async { Ok::<_, Infallible>(value()) });
+    timed(1, KEYS, move |index| moka_read(key(index))).await;
+
+    let count = bench.scaled(400_000);
+    for (threads, name) in [(1, "`MemoryStore` hit, 1 thread"), (2, "`MemoryStore` hit, 2 threads")]
+    {
+        let theirs = async || timed(threads, count, move |index| moka.get(key(index))).await;
+        bench
+            .compare(
+                work(name, "moka").within(0.5),
+                async || hits(ours, threads, count).await,
+                theirs,
+            )
+            .await;
+    }
+
+    let mut random = fastrand::Rng::with_seed(1);
+    let picks = leak(
+        (0..count).map(|_| key(skewed(&mut random, KEYS as u64) as usize)).collect::<Vec<_>>(),
+    );
+    let our_mix = move |index: usize| async move {
+        if index.is_multiple_of(10) {
+            ours.invalidate(picks[index]).await.expect("a local invalidation");
+        }
+        read(ours, picks[index]).await
+    };
+    let their_mix = move |index: usize| async move {
+        if index.is_multiple_of(10) {
+            moka.invalidate(picks[index]).await;
+        }
+        moka_read(picks[index]).await
+    };
+    let mix = work("`MemoryStore`, 10% invalidate and reload", "moka").within(0.5);
+    bench
+        .compare(
+            mix,
+            async || timed(1, count, our_mix).await,
+            async || timed(1, count, their_mix).await,
+        )
+        .await;
+    Ok(())
+}
+
+fn bare_quick_cache() -> impl AsyncFn(usize) -> f64 {
+    let bare = leak(quick_cache::sync::Cache::<String, Value>::new(2 * KEYS));
+    (0..KEYS).for_each(|index| bare.insert(key(index).to_owned(), value()));
+    async move |count| timed(1, count, move |index| ready(bare.get(key(index)))).await
+}
+
+pub(super) async fn state(bench: &mut Comparisons<'_>) -> Result<()> {
+    let (count, bare, options) =
+        (bench.scaled(200_000), bare_quick_cache(), Options::new().expiry(Expiry::After(TTL)));
+    let values = leak(Values::new(options.clone())?);
+    let local_set =
+        async || timed(1, count, move |index| async move { values.set(key(index), value()) }).await;
+    local_set().await;
+    let local_get = async || timed(1, count, move |index| ready(values.get(key(index)))).await;
+    bench
+        .compare(work("State: local get", "bare quick_cache").within(3.0), local_get, async || {
+            bare(count).await
+        })
+        .await;
+
+    let server = Server::start();
+    let backed = leak(RedisValues::new(
+        Backing::new(&Redis::connect(&server.url()).await?, "user"),
+        Json,
+        options,
+    )?);
+    let write_behind = async || {
+        let nanos = timed(1, count, move |index| backed.set(key(index), value())).await;
+        while backed.pending_writes() > 0 {
+            tokio::time::sleep(Duration::from_millis(1)).await;
+        }
+        assert_eq!(backed.dropped_writes(), 0);
+        nanos
+    };
+    bench
+        .compare(
+            work("State: write-behind set", "a local set").within(3.0),
+            write_behind,
+            local_set,
+        )
+        .await;
+    backed.close().await?;
+
+    // Each new member replaces the oldest, so the set keeps its size.
+    let sets = leak(MemberSets::new(Options::new().member_expiry(Expiry::After(TTL)))?);
+    let add_to = async |size: usize, set: &'static str| {
+        sets.delete(set);
+        let member = move |index| key_among(2 * size, index);
+        timed(1, size, move |index| ready(sets.add(set, member(index)))).await;
+        let add = move |index| {
+            ready((sets.add(set, member(index + size)), sets.remove(set, member(index))))
+        };
+        timed(1, count / 4, add).await
+    };
+    let large = work("State: add to a set of 10,000, and remove", "a set of 100").within(3.0);
+    bench
+        .compare(large, async || add_to(10_000, "large").await, async || add_to(100, "small").await)
+        .await;
+    Ok(())
+}
+
+pub(super) async fn floors_and_codecs(bench: &mut Comparisons<'_>) -> Result<()> {
+    let (count, bare) = (bench.scaled(200_000), bare_quick_cache());
+    let memory = warm(MemoryStore::new(2 * KEYS)).await?;
+    let floor = work("`MemoryStore` hit", "bare quick_cache, no TTL");
+    bench.compare(floor, async || hits(memory, 1, count).await, async || bare(count).await).await;
+    let composed = warm(Composed::new(QuickCacheProvider::new(64 << 20), Json)).await?;
+    let local = work("`Composed` hit, all local", "`MemoryStore`");
+    bench
+        .compare(
+            local,
+            async || hits(composed, 1, count / 4).await,
+            async || hits(memory, 1, count).await,
+        )
+        .await;
+
+    let (user, json) = (User::clone(&value()), serde_json::to_string(&value())?);
+    codec(bench, "MessagePack", MessagePack, user.clone()).await?;
+    codec(bench, "Cbor", Cbor, user.clone()).await?;
+    codec(bench, "Protobuf", Protobuf, user.clone()).await?;
+    codec(bench, "Compressed<Json>", Compressed::new(Json), user).await?;
+    codec(bench, "Raw", Raw, json.clone().into_bytes()).await?;
+    codec(bench, "Utf8", Utf8, json).await
+}
+
+async fn codec<V: Send + Sync + 'static>(
+    bench: &mut Comparisons<'_>,
+    name: &str,
+    codec: impl Codec<V>,
+    sample: V,
+) -> Result<()> {
+    async fn round_trips<V: Send + Sync>(
+        count: usize,
+        codec: &'static impl Codec<V>,
+        sample: &'static V,
+    ) -> f64 {
+        timed(1, count, move |_| {
+            ready(codec.decode(codec.encode(sample).expect("encode").into()).expect("decode"))
+        })
+        .await
+    }
+    let (count, codec, sample, user) =
+        (bench.scaled(20_000), leak(codec), leak(sample), leak(value()));
+    let name = format!("`{name}`, encode and decode, {} B", codec.encode(sample)?.len());
+    let work = work(name, format!("`Json`, {} B", Json.encode(user)?.len()));
+    bench
+        .compare(
+            work,
+            async || round_trips(count, codec, sample).await,
+            async || round_trips(count, &Json, user).await,
+        )
+        .await;
+    Ok(())
+}

@@ -1,0 +1,131 @@
+//! Timing two sides in turn, and reporting the median ratio.
+
+use std::hint::black_box;
+use std::time::Instant;
+
+use crate::report::{Table, quantile, time};
+use crate::{Depth, Plan};
+
+/// Gives tasks what they share without a reference count, which they would fight over.
+pub(super) fn leak<T>(value: T) -> &'static T {
+    Box::leak(Box::new(value))
+}
+
+/// Runs `operation(0..count)`, split among `tasks`, and returns the nanoseconds for each.
+pub(super) async fn timed<F, Fut>(tasks: usize, count: usize, operation: F) -> f64
+where
+    F: Fn(usize) -> Fut + Copy + Send + 'static,
+    Fut: Future<Output: Sized> + Send,
+{
+    let (each, start) = (count.div_ceil(tasks), Instant::now());
+    let task = |task: usize| async move {
+        for index in task * each..(task + 1) * each {
+            black_box(operation(index).await);
+        }
+    };
+    // Tasks that never wait would share one worker, so a pair gets a thread each.
+    let runtime = tokio::runtime::Handle::current();
+    let spawn = |index| match tasks {
+        2 => tokio::task::spawn_blocking({
+            let (runtime, task) = (runtime.clone(), task(index));
+            move || runtime.block_on(task)
+        }),
+        _ => tokio::spawn(task(index)),
+    };
+    for task in (0..tasks).map(spawn).collect::<Vec<_>>() {
+        task.await.expect("no operation fails");
+    }
+    start.elapsed().as_nanos() as f64 / (each * tasks) as f64
+}
+
+/// A row of a table: what is measured, against what, and the ratio that it should stay within.
+#[derive(Clone)]
+pub(super) struct Work {
+    pub(super) name: String,
+    pub(super) against: String,
+    pub(super) limit: Option<f64>,
+    unit: fn(f64) -> String,
+}
+
+pub(super) fn work(name: impl Into<String>, against: impl Into<String>) -> Work {
+    Work { name: name.into(), against: against.into(), limit: None, unit: time }
+}
+
+impl Work {
+    pub(super) fn within(self, limit: f64) -> Self {
+        Self { limit: Some(limit), ..self }
+    }
+
+    pub(super) fn in_bytes(self) -> Self {
+        Self { unit: |bytes| format!("{bytes:.0} B"), ..self }
+    }
+}
+
+pub(super) struct Comparisons<'a> {
+    plan: &'a Plan,
+    table: Table,
+    results: Vec<(Work, f64)>,
+}
+
+impl<'a> Comparisons<'a> {
+    pub(super) fn new(plan: &'a Plan) -> Self {
+        let table = Table::new(&["Work", "Against", "Each", "Its", "Ratio", "Spread", "Limit"]);
+        Self { plan, table, results: Vec::new() }
+    }
+
+    /// How many operations to time, of `count` in a full run.
+    pub(super) fn scaled(&self, count: usize) -> usize {
+        if self.plan.depth == Depth::Quick { count / 2 } else { count }
+    }
+
+    /// Measures each side once to warm up, then in pairs, which take turns at going first.
+    pub(super) async fn compare(
+        &mut self,
+        work: Work,
+        mut ours: impl AsyncFnMut() -> f64,
+        mut theirs: impl AsyncFnMut() -> f64,
+    ) {
+        if !self.plan.includes(&work.name) {
+            return;
+        }
+        let pairs = if self.plan.depth == Depth::Quick { 7 } else { 21 };
+        let (mut our_times, mut their_times) = (Vec::new(), Vec::new());
+        for pair in 0..=pairs {
+            if pair % 2 == 0 {
+                our_times.push(ours().await);
+            }
+            their_times.push(theirs().await);
+            if pair % 2 == 1 {
+                our_times.push(ours().await);
+            }
+        }
+        let mut ratios: Vec<_> = our_times
+            .iter()
+            .zip(&their_times)
+            .skip(1)
+            .map(|(ours, theirs)| ours / theirs)
+            .collect();
+        let [low, ratio, high] = [0.25, 0.5, 0.75].map(|share| quantile(&mut ratios, share));
+        let digits = if ratio < 0.1 { 4 } else { 2 };
+        self.table.row(&[
+            work.name.clone(),
+            work.against.clone(),
+            (work.unit)(quantile(&mut our_times[1..], 0.5)),
+            (work.unit)(quantile(&mut their_times[1..], 0.5)),
+            format!("**{ratio:.digits$}**"),
+            format!("{low:.digits$} to {high:.digits$}"),
+            work.limit.map_or(String::new(), |limit| {
+                format!("{limit}{}", if ratio <= limit { "" } else { ", **missed**" })
+            }),
+        ]);
+        self.results.push((work, ratio));
+    }
+
+    pub(super) fn results(&self) -> &[(Work, f64)] {
+        &self.results
+    }
+
+    pub(super) fn into_markdown(self) -> String {
+        self.table.into_markdown()
+    }
+}

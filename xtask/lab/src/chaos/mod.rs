@@ -1,0 +1,137 @@
+//! The proof: a fleet works through each fault, and a checker counts its stale reads.
+
+mod deposed;
+mod faults;
+
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use self::faults::Fault;
+use crate::fleet::{Client, Job, Tally, Topology, Totals};
+use crate::report::{Table, count, hardware, publish};
+use crate::{Depth, Plan};
+
+const PROCESSES: usize = 3;
+const FULL_RUN_OPERATIONS: u64 = 10_000_000;
+/// A cache that hardly ever hits is never stale, and proves nothing.
+const LEAST_HIT_RATE: f64 = 0.2;
+
+fn scenarios(plan: &Plan) -> Vec<(Topology, Client, Fault)> {
+    let mut scenarios = vec![
+        (Topology::CacheAside, Client::Fred, Fault::None),
+        (Topology::PubSub, Client::Fred, Fault::None),
+    ];
+    for (row, topology) in
+        [Topology::Store, Topology::Near, Topology::Composed].into_iter().enumerate()
+    {
+        for (column, client) in [Client::Fred, Client::RedisRs].into_iter().enumerate() {
+            for (index, fault) in Fault::ALL.into_iter().enumerate() {
+                // A quick run meets every fault once on `store` and once on `near`, with clients in turn.
+                let is_quick = (row + column + index).is_multiple_of(2)
+                    && (topology != Topology::Composed || index < 2);
+                if (plan.depth == Depth::Full || is_quick)
+                    && (fault != Fault::FrozenNode || topology == Topology::Near)
+                {
+                    scenarios.push((topology, client, fault));
+                }
+            }
+        }
+    }
+    scenarios
+}
+
+pub(crate) fn run(plan: &Plan) -> Result<()> {
+    println!("Seed {0}; repeat these faults with --seed {0}", plan.seed);
+    let length = Duration::from_secs(if plan.depth == Depth::Quick { 2 } else { 4 });
+    let mut table = Table::new(&[
+        "Topology",
+        "Client",
+        "Fault",
+        "Operations",
+        "Hit rate",
+        "Local hits",
+        "Errors",
+        "Stale reads",
+    ]);
+    let (mut rows, mut operations, mut stale_reads, mut failures) = (0, 0, 0, Vec::new());
+    for (topology, client, fault) in scenarios(plan) {
+        let names = [topology.name(), client.name(), fault.name()];
+        if !plan.includes(&names.join(" ")) {
+            continue;
+        }
+        let job = Job {
+            topology,
+            client,
+            workload: fault.workload(),
+            url: String::new(),
+            seed: plan.seed,
+        };
+        let (totals, fired) = fault.inflict(job, PROCESSES, length)?;
+        rows += 1;
+        let figures = [
+            count(totals.operations()),
+            format!("{:.0}%", 100.0 * totals.hit_rate()),
+            if topology == Topology::Near {
+                format!("{:.0}%", 100.0 * local_share(&totals))
+            } else {
+                String::new()
+            },
+            count(totals.of(Tally::Errors)),
+            count(totals.stale_reads),
+        ];
+        table.row(&[names.map(String::from).as_slice(), &figures].concat());
+        failures.extend(
+            objection(topology, &totals, fired).map(|why| format!("{}: {why}", names.join(", "))),
+        );
+        if !topology.is_control() {
+            operations += totals.operations();
+            stale_reads += totals.stale_reads;
+        }
+    }
+
+    let verdict = format!(
+        "cascache: **{} stale reads in {} operations.**",
+        count(stale_reads),
+        count(operations)
+    );
+    println!("\n{verdict}");
+    ensure!(failures.is_empty(), "the run failed:\n{}", failures.join("\n"));
+    if plan.depth == Depth::Full && plan.includes("deposed") {
+        let deposed = deposed::measure()?;
+        if plan.is_complete() {
+            ensure!(
+                operations >= FULL_RUN_OPERATIONS,
+                "a full run needs {} operations",
+                count(FULL_RUN_OPERATIONS)
+            );
+            let chaos = format!(
+                "{verdict} Seed {}; {}.\n\n{}",
+                plan.seed,
+                hardware(),
+                table.into_markdown()
+            );
+            publish("guarantees.md", "chaos", &chaos)?;
+            publish("guarantees.md", "deposed", &deposed)?;
+        }
+    } else {
+        ensure!(rows > 0, "no row matches --only");
+    }
+    Ok(())
+}
+
+fn local_share(totals: &Totals) -> f64 {
+    totals.of(Tally::LocalHits) as f64 / totals.of(Tally::Hits).max(1) as f64
+}
+
+fn objection(topology: Topology, totals: &Totals, fired: u64) -> Option<&'static str> {
+    let objections = [
+        (topology.is_control() && totals.stale_reads == 0, "the control shows no stale read"),
+        (!topology.is_control() && totals.stale_reads > 0, "STALE READS"),
+        (totals.hit_rate() < LEAST_HIT_RATE, "hardly any hits"),
+        (totals.of(Tally::Writes) == 0, "no writes"),
+        (topology == Topology::Near && local_share(totals) <= 0.5, "most hits were not local"),
+        (fired == 0, "the fault never fired"),
+    ];
+    objections.into_iter().find(|(applies, _)| *applies).map(|(_, why)| why)
+}

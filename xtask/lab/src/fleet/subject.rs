@@ -1,0 +1,155 @@
+//! The caches under test, and the two that serve as controls.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use cascache::client::redis_v1::RedisRs;
+use cascache::codec::Json;
+use cascache::{Builder, Cache, Composed, QuickCacheProvider, Redis, RedisBuilder};
+use fred::prelude::{
+    ClientLike, Config, EventInterface, Expiration, KeysInterface, PubsubInterface,
+};
+use serde::{Deserialize, Serialize};
+
+use super::Job;
+use super::database::Row;
+
+const CHANNEL: &str = "invalidations";
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Topology {
+    Store,
+    Near,
+    /// Bytes in each process, versions in Redis.
+    Composed,
+    /// A control: GET, SET and DEL on Redis.
+    CacheAside,
+    /// A control: a map in each process, invalidated by pub/sub.
+    PubSub,
+}
+
+impl Topology {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Store => "store",
+            Self::Near => "near",
+            Self::Composed => "composed",
+            Self::CacheAside => "plain cache-aside",
+            Self::PubSub => "local with pub/sub",
+        }
+    }
+
+    pub(crate) fn is_control(self) -> bool {
+        matches!(self, Self::CacheAside | Self::PubSub)
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub(crate) enum Client {
+    Fred,
+    RedisRs,
+}
+
+impl Client {
+    pub(crate) fn name(self) -> &'static str {
+        match self {
+            Self::Fred => "fred",
+            Self::RedisRs => "redis-rs",
+        }
+    }
+
+    pub(crate) fn to(self, url: &str) -> RedisBuilder {
+        match self {
+            Self::Fred => Redis::builder(url),
+            Self::RedisRs => Redis::builder(url).client(RedisRs::new()),
+        }
+    }
+}
+
+/// fred by itself, with Nagle's algorithm off.
+pub(crate) async fn plain_fred(url: &str) -> Result<fred::clients::Client> {
+    let mut builder = fred::types::Builder::from_config(Config::from_url(url)?);
+    builder.with_connection_config(|config| config.tcp.nodelay = Some(true));
+    let client = builder
+        .with_performance_config(|config| config.broadcast_channel_capacity = 1 << 16)
+        .build()?;
+    client.init().await?;
+    Ok(client)
+}
+
+pub(super) enum Subject {
+    Cascache(Cache<Row>),
+    Control(Control),
+}
+
+pub(super) struct Control {
+    redis: fred::clients::Client,
+    local: Option<Arc<quick_cache::sync::Cache<String, Row>>>,
+}
+
+impl Subject {
+    pub(super) async fn connect(job: &Job, cache: Builder<Row>) -> Result<Self> {
+        if job.topology.is_control() {
+            return Control::connect(job).await.map(Self::Control);
+        }
+        let redis = job
+            .client
+            .to(&job.url)
+            .timeout(Duration::from_millis(500))
+            .load_wait(Duration::from_millis(100));
+        let redis = redis.connect().await?;
+        Ok(Self::Cascache(match job.topology {
+            Topology::Near => cache.build(redis.near(Json, 100_000))?,
+            Topology::Composed => cache.build(
+                Composed::new(QuickCacheProvider::new(64 << 20), Json).gen_store(redis.gen_store()),
+            )?,
+            _ => cache.build(redis.store(Json))?,
+        }))
+    }
+}
+
+impl Control {
+    async fn connect(job: &Job) -> Result<Self> {
+        let redis = plain_fred(&job.url).await?;
+        if job.topology == Topology::CacheAside {
+            return Ok(Self { redis, local: None });
+        }
+        let (subscriber, local) =
+            (plain_fred(&job.url).await?, Arc::new(quick_cache::sync::Cache::new(100_000)));
+        let (mut messages, copies) = (subscriber.message_rx(), Arc::clone(&local));
+        subscriber.subscribe(CHANNEL).await?;
+        tokio::spawn(async move {
+            while let Ok(message) = messages.recv().await {
+                copies.remove(&message.value.as_string().unwrap_or_default());
+            }
+        });
+        Ok(Self { redis, local: Some(local) })
+    }
+
+    pub(super) async fn get(&self, key: &str) -> Result<Option<Row>> {
+        let Some(local) = &self.local else {
+            let json: Option<String> = self.redis.get(key).await?;
+            return Ok(json.map(|json| serde_json::from_str(&json)).transpose()?);
+        };
+        Ok(local.get(key))
+    }
+
+    pub(super) async fn set(&self, key: &str, row: &Row) -> Result<()> {
+        match &self.local {
+            Some(local) => local.insert(key.to_owned(), row.clone()),
+            None => {
+                self.redis
+                    .set(key, serde_json::to_string(row)?, Some(Expiration::EX(600)), None, false)
+                    .await?
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) async fn invalidate(&self, key: &str) -> Result<()> {
+        let Some(local) = &self.local else { return Ok(self.redis.del(key).await?) };
+        local.remove(key);
+        Ok(self.redis.publish(CHANNEL, key).await?)
+    }
+}

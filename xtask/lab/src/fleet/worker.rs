@@ -1,0 +1,238 @@
+//! One process of a fleet. It works until its standard input is closed.
+
+use std::convert::Infallible;
+use std::io::Read;
+use std::process::Child;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use cascache::Cache;
+use cascache::hooks::{Event, EventKind, Reason};
+use fastrand::Rng;
+use tokio::time::sleep;
+
+use super::database::{Database, Row};
+use super::journal::{Journal, TALLIES, Tally, now};
+use super::subject::Subject;
+use super::{Job, Workload};
+
+const MILLISECOND: Duration = Duration::from_millis(1);
+
+static COUNTS: [AtomicU64; TALLIES] = [const { AtomicU64::new(0) }; TALLIES];
+
+fn count(tally: Tally) {
+    COUNTS[tally as usize].fetch_add(1, Relaxed);
+}
+
+/// One of `keys`, such that the first 1% get a fifth of the picks.
+pub(crate) fn skewed(random: &mut Rng, keys: u64) -> u64 {
+    (random.f64().powi(3) * keys as f64) as u64
+}
+
+pub(super) fn await_ready(process: &mut Child) -> Result<()> {
+    let output = process.stdout.as_mut().context("a worker's output is piped")?;
+    output.read_exact(&mut [0]).context("a worker did not start")
+}
+
+pub(crate) fn work(job: &str) -> Result<()> {
+    let job: Job = serde_json::from_str(job)?;
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+    let cache =
+        Cache::builder("row").hold_ttl(4_000 * MILLISECOND).hooks(|event: &Event<'_>| match event
+            .kind()
+        {
+            EventKind::Healed(Reason::Foreign) => count(Tally::Foreign),
+            EventKind::WaitedForPeer(_) => count(Tally::PeerWaits),
+            _ => {}
+        });
+    let subject = runtime.block_on(Subject::connect(&job, cache))?;
+    let worker = Worker {
+        subject,
+        database: Database::open()?,
+        journal: Journal::create()?,
+        workload: job.workload,
+    };
+    let worker: &Worker = Box::leak(Box::new(worker));
+
+    let mut seeds = Rng::with_seed(job.seed);
+    for task in 0..10 {
+        match (job.workload, task) {
+            (Workload::Throughput, _) => runtime.spawn(worker.race(seeds.fork())),
+            (_, ..2) => runtime.spawn(worker.keep_writing(seeds.fork())),
+            _ => runtime.spawn(worker.keep_reading(seeds.fork())),
+        };
+    }
+    runtime.spawn(async {
+        loop {
+            worker.record_tallies();
+            sleep(20 * MILLISECOND).await;
+        }
+    });
+    // A task that panics must fail the run, not just thin it out.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::exit(1);
+    }));
+    println!();
+    std::io::stdin().read_to_end(&mut Vec::new())?;
+    worker.record_tallies();
+    std::process::exit(0)
+}
+
+struct Worker {
+    subject: Subject,
+    database: Database,
+    journal: Journal,
+    workload: Workload,
+}
+
+impl Worker {
+    fn key(&self, random: &mut Rng) -> u64 {
+        skewed(random, self.workload.keys())
+    }
+
+    async fn race(&self, mut random: Rng) {
+        loop {
+            match random.u8(..20) {
+                0 => self.write(self.key(&mut random)).await,
+                _ => self.read(self.key(&mut random)).await,
+            }
+            tokio::task::consume_budget().await;
+        }
+    }
+
+    async fn keep_reading(&self, mut random: Rng) {
+        loop {
+            for _ in 0..16 {
+                self.read(self.key(&mut random)).await;
+            }
+            if let Subject::Cascache(cache) = &self.subject {
+                self.read_many(cache, [(); 8].map(|()| self.key(&mut random))).await;
+            }
+            sleep(MILLISECOND).await;
+        }
+    }
+
+    async fn keep_writing(&self, mut random: Rng) {
+        loop {
+            let keys = [(); 3].map(|()| self.key(&mut random));
+            match (&self.subject, self.workload, random.u16(..2_000)) {
+                (Subject::Cascache(cache), Workload::HeldWrites, _)
+                | (Subject::Cascache(cache), _, ..500) => {
+                    self.write_held(cache, keys[0]).await;
+                }
+                (Subject::Cascache(cache), _, 500..700) => {
+                    self.write_then(&keys, cache.invalidate_many(&names(&keys))).await
+                }
+                (Subject::Cascache(cache), _, 700) => self.write_then(&keys, cache.clear()).await,
+                _ => self.write(keys[0]).await,
+            }
+            sleep(random.u32(1..6) * MILLISECOND).await;
+        }
+    }
+
+    /// Reads the row, and is then slow to hand it over: the window of the late-writer race.
+    async fn load(&self, keys: &[u64]) -> Vec<Row> {
+        let rows = keys
+            .iter()
+            .map(|key| self.database.read(*key))
+            .inspect(|_| count(Tally::Loads))
+            .collect();
+        match (self.workload, fastrand::u8(..100)) {
+            (Workload::Throughput, _) | (_, 30..) => {}
+            (_, 0) => sleep(50 * MILLISECOND).await,
+            _ => sleep(MILLISECOND).await,
+        }
+        rows
+    }
+
+    async fn read(&self, key: u64) {
+        let (name, began) = (key.to_string(), now());
+        let load = async || Ok::<_, Infallible>(self.load(&[key]).await.remove(0));
+        let Ok(row) = match &self.subject {
+            Subject::Cascache(cache) => cache.get_or_load(&name, load).await,
+            Subject::Control(control) => {
+                match control.get(&name).await.expect("controls meet no faults") {
+                    Some(row) => Ok(row).inspect(|_| count(Tally::Hits)),
+                    None => {
+                        let Ok(row) = load().await;
+                        control.set(&name, &row).await.expect("controls meet no faults");
+                        Ok(row)
+                    }
+                }
+            }
+        };
+        self.record_read(key, &row, began);
+    }
+
+    async fn read_many(&self, cache: &Cache<Row>, keys: [u64; 8]) {
+        let began = now();
+        let load = |names: Vec<String>| async move {
+            let keys: Vec<_> =
+                names.iter().map(|name| name.parse().expect("a key is a number")).collect();
+            Ok::<_, Infallible>(names.into_iter().zip(self.load(&keys).await))
+        };
+        let Ok(rows) = cache.get_or_load_many(&names(&keys), load).await;
+        for key in keys {
+            self.record_read(key, &rows[&key.to_string()], began);
+        }
+    }
+
+    fn record_read(&self, key: u64, row: &Row, began: Duration) {
+        assert_eq!(row.key, key, "the row of another key");
+        self.journal.read(key, row.revision, began);
+    }
+
+    async fn write(&self, key: u64) {
+        match &self.subject {
+            Subject::Cascache(cache) => {
+                self.write_then(&[key], cache.invalidate(&key.to_string())).await
+            }
+            Subject::Control(control) => {
+                self.write_then(&[key], control.invalidate(&key.to_string())).await
+            }
+        }
+    }
+
+    async fn write_then<E>(&self, keys: &[u64], invalidate: impl Future<Output = Result<(), E>>) {
+        let rows: Vec<_> = keys.iter().map(|key| self.database.write(*key)).collect();
+        count(Tally::Writes);
+        if invalidate.await.is_ok() {
+            rows.iter().for_each(|row| self.journal.write_confirmed(row.key, row.revision));
+        }
+    }
+
+    async fn write_held(&self, cache: &Cache<Row>, key: u64) {
+        let write = async || {
+            let row = self.database.write(key);
+            count(Tally::Writes);
+            if self.workload == Workload::HeldWrites {
+                self.journal.write_confirmed(key, row.revision);
+                self.journal.flush();
+                sleep(5 * MILLISECOND).await;
+            }
+            Ok::<_, Infallible>(row)
+        };
+        if let Ok(row) = cache.write_with(&key.to_string(), write).await {
+            self.journal.write_confirmed(key, row.revision);
+        }
+    }
+
+    fn record_tallies(&self) {
+        let mut tallies = COUNTS.each_ref().map(|count| count.load(Relaxed));
+        if let Subject::Cascache(cache) = &self.subject {
+            let stats = cache.stats();
+            tallies[Tally::Hits as usize] = stats.hits;
+            tallies[Tally::LocalHits as usize] = stats.local_hits;
+            tallies[Tally::Errors as usize] = stats.errors;
+        }
+        self.journal.tallies(tallies);
+    }
+}
+
+fn names(keys: &[u64]) -> Vec<String> {
+    keys.iter().map(u64::to_string).collect()
+}

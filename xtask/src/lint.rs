@@ -1,0 +1,56 @@
+//! The checks that run no test. None of them changes a file.
+
+use anyhow::{Context, Result, ensure};
+
+use crate::shell::{Run, cargo, published_crates};
+
+/// Builds, and crates that they must do without.
+const LEAN_BUILDS: [(&str, &[&str]); 4] = [
+    ("--package cascache-core", &["tokio", "fred", "redis", "quick_cache", "serde"]),
+    ("--package cascache", &["tokio", "fred", "redis"]),
+    ("--package cascache --features state", &["tokio", "fred", "redis"]),
+    ("--package cascache --features redis-rs,state,tls", &["fred"]),
+];
+
+/// Features that only do something together.
+const FEATURE_SETS: [&str; 3] = ["redis,state,tls", "redis-rs,state,tls", "json,quick-cache"];
+
+pub(crate) fn run() -> Result<()> {
+    cargo("fmt --all --check").run()?;
+    cargo("clippy --workspace --all-features --all-targets -- --deny warnings").run()?;
+    check_feature_sets()?;
+    check_lean_builds()?;
+    cargo("doc --workspace --exclude lab --exclude xtask --all-features --no-deps")
+        .env("RUSTDOCFLAGS", "--deny warnings")
+        .run()
+}
+
+fn check_feature_sets() -> Result<()> {
+    let check = |name: &str, features: &str| {
+        let mut clippy = cargo("clippy --quiet --no-default-features --package");
+        clippy.args([name, "--features", features, "--", "--deny", "warnings"]).run()
+    };
+    for package in published_crates()? {
+        let name = package["name"].as_str().context("a package has no name")?;
+        let features = package["features"].as_object().context("a package has no features")?;
+        for feature in
+            features.keys().map(String::as_str).filter(|feature| *feature != "default").chain([""])
+        {
+            check(name, feature)?;
+        }
+    }
+    FEATURE_SETS.iter().try_for_each(|features| check("cascache", features))
+}
+
+fn check_lean_builds() -> Result<()> {
+    for (build, unwanted) in LEAN_BUILDS {
+        let tree = cargo(&format!("tree --edges normal,build --prefix none {build}")).read()?;
+        let crates: Vec<_> = tree.lines().filter_map(|line| line.split(' ').next()).collect();
+        ensure!(crates.contains(&"cascache-wire"), "cannot read the tree of `{build}`");
+        for name in unwanted {
+            ensure!(!crates.contains(name), "`{build}` pulls in {name}");
+        }
+        eprintln!("`{build}` does without {}", unwanted.join(", "));
+    }
+    Ok(())
+}

@@ -1,0 +1,81 @@
+//! The development tasks: `cargo xtask <task>`.
+
+mod lint;
+mod model;
+mod package;
+mod server;
+mod shell;
+
+use anyhow::{Result, bail};
+
+use crate::shell::{Run, cargo, root};
+
+const USAGE: &str = "\
+usage: cargo xtask <task>
+
+  test [--valkey]           all tests; with --valkey, the Redis suites on the pinned Valkey
+  lint                      rustfmt, clippy, feature sets, dependency trees and rustdoc
+  chaos [--quick] [--seed N] [--only TEXT]
+                            count stale reads under faults; a full run rewrites docs/guarantees.md
+  bench [--quick] [--only TEXT]
+                            measure beside the peers; a full run rewrites docs/performance.md
+  model                     check docs/protocol.pml (needs spin and a C compiler)
+  fuzz [SECONDS]            fuzz each decoder (needs nightly Rust and cargo-fuzz)
+  package                   package the crates and use them from outside the checkout";
+
+fn main() -> Result<()> {
+    let args: Vec<_> = std::env::args().skip(1).collect();
+    match &args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
+        ["test"] => test(),
+        ["test", "--valkey"] => test_on_valkey(),
+        ["lint"] => lint::run(),
+        args @ ["chaos" | "bench", ..] => lab(args),
+        ["model"] => model::run(),
+        ["fuzz"] => fuzz("600"),
+        ["fuzz", seconds] => fuzz(seconds),
+        ["package"] => package::run(),
+        _ => bail!("{USAGE}"),
+    }
+}
+
+/// Most tests wait for a server, so more of them than there are cores can run at once.
+const TEST_THREADS: &str = "--test-threads=6";
+
+fn test() -> Result<()> {
+    cargo("test --workspace --exclude lab --all-features --no-fail-fast --")
+        .arg(TEST_THREADS)
+        .env(server::VARIABLE, server::any()?)
+        .run()
+}
+
+fn test_on_valkey() -> Result<()> {
+    cargo("test --workspace --exclude lab --all-features --test suite -- redis state::")
+        .arg(TEST_THREADS)
+        .env(server::VARIABLE, server::pinned_valkey()?)
+        .run()
+}
+
+fn lab(args: &[&str]) -> Result<()> {
+    // The quick chaos run looks for faults, not figures, and this way it builds fast.
+    let profile = if args[0] == "chaos" && args.contains(&"--quick") { "dev" } else { "release" };
+    cargo("build --package lab --profile").arg(profile).run()?;
+    cargo("run --quiet --package lab --bin lab --profile")
+        .args([profile, "--"])
+        .args(args)
+        .env(server::VARIABLE, server::any()?)
+        .run()
+}
+
+fn fuzz(seconds: &str) -> Result<()> {
+    for target in ["frames", "records"] {
+        let corpus = root().join("target/fuzz").join(target);
+        std::fs::create_dir_all(&corpus)?;
+        std::process::Command::new("rustup")
+            .args(["run", "nightly", "cargo", "fuzz", "run", "--fuzz-dir", "xtask/fuzz", target])
+            .arg(corpus)
+            .args(["--", &format!("-max_total_time={seconds}")])
+            .current_dir(root())
+            .run()?;
+    }
+    Ok(())
+}

@@ -1,0 +1,65 @@
+//! Running other programs.
+
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+use serde_json::Value;
+
+pub(crate) fn root() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask is inside the workspace")
+}
+
+/// Cargo at the root of the workspace, with these space-separated arguments.
+pub(crate) fn cargo(args: &str) -> Command {
+    let mut command = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
+    command.current_dir(root()).args(args.split(' '));
+    // What `cargo run` set for xtask would make build scripts think that their environment changed.
+    for (name, _) in std::env::vars_os() {
+        if name.to_str().is_some_and(|name| {
+            name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
+        }) {
+            command.env_remove(name);
+        }
+    }
+    command
+}
+
+/// The metadata of the crates that are published.
+pub(crate) fn published_crates() -> Result<Vec<Value>> {
+    let metadata: Value =
+        serde_json::from_str(&cargo("metadata --no-deps --format-version 1").read()?)?;
+    let packages = metadata["packages"].as_array().context("cargo metadata lists no packages")?;
+    Ok(packages.iter().filter(|package| package["publish"].is_null()).cloned().collect())
+}
+
+pub(crate) trait Run {
+    /// Runs it, and fails if it does.
+    fn run(&mut self) -> Result<()>;
+    /// The same, and returns what it printed.
+    fn read(&mut self) -> Result<String>;
+}
+
+impl Run for Command {
+    fn run(&mut self) -> Result<()> {
+        eprintln!("$ {}", describe(self));
+        self.stdout(Stdio::inherit()).read().map(drop)
+    }
+
+    fn read(&mut self) -> Result<String> {
+        let output = self.stderr(Stdio::inherit()).output();
+        let output = output
+            .with_context(|| format!("cannot run {:?}; is it installed?", self.get_program()))?;
+        ensure!(output.status.success(), "`{}` failed", describe(self));
+        Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+    }
+}
+
+fn describe(command: &Command) -> String {
+    let program = Path::new(command.get_program()).file_name().into_iter();
+    program
+        .chain(command.get_args())
+        .map(|word| word.to_string_lossy())
+        .collect::<Vec<_>>()
+        .join(" ")
+}
