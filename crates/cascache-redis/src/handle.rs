@@ -107,7 +107,7 @@ impl Redis {
         if self.shared.router.is_closed() {
             return Ok(());
         }
-        let drained = self.shared.outbox.drained(None, self.options().close_timeout).await;
+        let drained = self.drained(None).await;
         self.shared.router.close();
         drained
     }
@@ -122,11 +122,14 @@ impl Redis {
     /// What closing the cache of `namespace` comes to.
     pub(crate) async fn close_namespace(&self, namespace: &str) -> Result<(), Error> {
         match self.ownership {
-            Ownership::Shared => {
-                self.shared.outbox.drained(Some(namespace), self.options().close_timeout).await
-            }
+            Ownership::Shared => self.drained(Some(namespace)).await,
             Ownership::OwnedByCache => self.close().await,
         }
+    }
+
+    async fn drained(&self, namespace: Option<&str>) -> Result<(), Error> {
+        let Shared { router, outbox } = &*self.shared;
+        router.within(outbox.drained(namespace, self.options().close_timeout)).await
     }
 
     pub(crate) fn options(&self) -> &Options {

@@ -12,8 +12,8 @@
 //! # Ok(()) }
 //! ```
 //!
-//! It needs Redis 7 or Valkey, standalone, under Sentinel or as a Cluster, and it must be called
-//! within a Tokio runtime that has I/O and timers.
+//! It needs Redis 7 or Valkey, standalone, under Sentinel or as a Cluster. Connect within a
+//! Tokio runtime that has I/O and timers; while that runs, the caches work under any executor.
 //!
 //! | Feature | Default | Adds |
 //! |---|---|---|

@@ -62,9 +62,9 @@ impl Provider for RedisProvider {
         keys: &'a [String],
     ) -> BoxFuture<'a, Result<Vec<Option<Bytes>>, Error>> {
         Box::pin(async {
-            let gets = keys.iter().map(|key| Op::get(name(key))).collect();
+            let gets: Vec<_> = keys.iter().map(|key| Op::get(name(key))).collect();
             let answers = self.redis.shared.router.run(gets).await;
-            answers.into_iter().map(|answer| answer?.reply.into_value()).collect()
+            answers.map(|answer| answer?.reply.into_value()).collect()
         })
     }
 

@@ -130,7 +130,8 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
 
 /// Each key once, in the order of first appearance.
 fn distinct<K: AsRef<str>>(keys: &[K]) -> Vec<&str> {
-    let mut seen = HashSet::with_capacity(keys.len());
+    let mut seen =
+        HashSet::with_capacity_and_hasher(keys.len(), foldhash::fast::RandomState::default());
     let mut distinct = Vec::with_capacity(keys.len());
     distinct.extend(keys.iter().map(K::as_ref).filter(|key| seen.insert(*key)));
     distinct

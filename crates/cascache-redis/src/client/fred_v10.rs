@@ -5,16 +5,17 @@
 //! reply after an `ASK`, and of its resends.
 
 use std::fmt;
+use std::mem::take;
 use std::time::Duration;
 
 use cascache_core::backend::BoxFuture;
-use cascache_core::{Bytes, Error, ErrorKind};
+use cascache_core::{Error, ErrorKind};
 use fred::prelude::{
-    ClientLike, Config, ConnectionConfig, EventInterface, PubsubInterface, ServerConfig,
+    ClientLike, Config, ConnectionConfig, EventInterface, Expiration, FredResult, KeysInterface,
+    PubsubInterface, ServerConfig, SetOptions,
 };
-use fred::types::{ClusterHash, ConnectHandle, CustomCommand, Resp3Frame, RespVersion, Value};
+use fred::types::{ClusterHash, ConnectHandle, CustomCommand, InfoKind, RespVersion, Value};
 use futures_util::FutureExt;
-use futures_util::future::maybe_done;
 use tokio::sync::broadcast::error::RecvError;
 
 use super::{Address, Client, Command, Credentials, Reply, Server, Tls, without_arguments};
@@ -105,10 +106,34 @@ pub struct FredConnection {
 }
 
 impl FredConnection {
-    async fn request(&self, command: Command) -> Result<Reply, Error> {
-        let name = CustomCommand::new_static(command.name, ClusterHash::FirstKey, false);
-        let args: Vec<_> = command.args.into_iter().map(Value::Bytes).collect();
-        self.client.custom_raw(name, args).await.map(reply).map_err(failure)
+    /// fred flushes the socket after every custom command, so the frequent ones go by their own
+    /// methods, and a pipeline of them is one write.
+    fn request(&self, Command { name, mut args }: Command) -> BoxFuture<'_, FredResult<Value>> {
+        let client = &self.client;
+        match (name, &mut args[..]) {
+            ("GET", [key]) => Box::pin(client.get(take(key))),
+            ("MGET", _) => Box::pin(client.mget(args)),
+            ("EXISTS", _) => Box::pin(client.exists(args)),
+            ("INFO", [section]) if *section == "replication" => {
+                Box::pin(client.info(Some(InfoKind::Replication)))
+            }
+            ("SET", [key, value, options @ .., ttl])
+                if options == ["NX", "GET", "PX"]
+                    && let Ok(Ok(ttl)) = str::from_utf8(ttl).map(str::parse) =>
+            {
+                Box::pin(client.set(
+                    take(key),
+                    take(value),
+                    Some(Expiration::PX(ttl)),
+                    Some(SetOptions::NX),
+                    true,
+                ))
+            }
+            _ => {
+                let name = CustomCommand::new_static(name, ClusterHash::FirstKey, false);
+                Box::pin(client.custom(name, args))
+            }
+        }
     }
 
     /// Waits until the connection has failed.
@@ -158,20 +183,25 @@ impl Client for Fred {
         commands: Vec<Command>,
     ) -> BoxFuture<'a, Result<Vec<Reply>, Error>> {
         Box::pin(async move {
-            // A fred pipeline flushes after each command; requests queued together share one write.
-            let request = |command| Box::pin(maybe_done(connection.request(command)));
-            let mut requests: Vec<_> = commands.into_iter().map(request).collect();
-            for request in &mut requests {
-                request.now_or_never();
+            // A fred pipeline flushes after each command; requests queued together share a write.
+            let mut requests = Vec::with_capacity(commands.len());
+            for command in commands {
+                let mut request = connection.request(command);
+                requests.push(((&mut request).now_or_never(), request));
             }
             // fred keeps commands for a reconnect that will never come.
             if connection.task.is_finished() {
                 return Err(lost());
             }
             let mut replies = Vec::with_capacity(requests.len());
-            for mut request in requests {
-                request.as_mut().await;
-                replies.push(request.as_mut().take_output().ok_or_else(lost)??);
+            for (early, request) in requests {
+                replies.push(match if let Some(result) = early { result } else { request.await } {
+                    Ok(value) => reply(value),
+                    Err(error) if is_from_server(&error) => {
+                        Reply::Error(error.details().to_owned())
+                    }
+                    Err(error) => return Err(failure(error)),
+                });
             }
             Ok(replies)
         })
@@ -205,17 +235,21 @@ impl Client for Fred {
     }
 }
 
-fn reply(frame: Resp3Frame) -> Reply {
-    match frame {
-        Resp3Frame::Null => Reply::Nil,
-        Resp3Frame::Number { data, .. } => Reply::Int(data),
-        Resp3Frame::BlobString { data, .. } | Resp3Frame::SimpleString { data, .. } => {
-            Reply::Bytes(Bytes::copy_from_slice(&data))
-        }
-        Resp3Frame::Array { data, .. } => Reply::Array(data.into_iter().map(reply).collect()),
-        Resp3Frame::SimpleError { data, .. } => Reply::Error(data.to_string()),
+fn reply(value: Value) -> Reply {
+    match value {
+        Value::Null => Reply::Nil,
+        Value::Integer(number) => Reply::Int(number),
+        Value::Bytes(bytes) => Reply::Bytes(bytes),
+        Value::String(text) => Reply::Bytes(text.into_inner()),
+        Value::Array(items) => Reply::Array(items.into_iter().map(reply).collect()),
         _ => Reply::Error("ERR the reply is not RESP2".into()),
     }
+}
+
+/// fred has no kind for it, but only the server's errors begin with a code in capitals.
+fn is_from_server(error: &fred::error::Error) -> bool {
+    let code = error.details().split(' ').next().unwrap_or_default();
+    code.len() > 2 && code.bytes().all(|letter| letter.is_ascii_uppercase())
 }
 
 fn failure(error: fred::error::Error) -> Error {

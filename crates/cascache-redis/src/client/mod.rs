@@ -97,7 +97,7 @@ pub enum Reply {
     Nil,
     /// An integer.
     Int(i64),
-    /// A simple or a bulk string. It may be kept for long, so it must not pin a socket's buffer.
+    /// A simple or a bulk string.
     Bytes(Bytes),
     /// An array.
     Array(Vec<Reply>),

@@ -9,7 +9,7 @@ use cascache_core::{Bytes, Error};
 use tokio::time::{Instant, sleep_until};
 
 use super::format::Record;
-use super::{RedisRecords, name, scripts};
+use super::{RedisRecords, name, names, scripts};
 use crate::client::Reply;
 use crate::near::Role;
 use crate::transport::{Answer, Arg, Op, unexpected};
@@ -66,6 +66,9 @@ impl Seen {
 impl From<Seen> for Found<Bytes> {
     fn from(seen: Seen) -> Self {
         let Record::Filled { token, payload } = seen.record else { return seen.state().into() };
+        // A near cache keeps what is decoded from it, which must not pin the socket's buffer.
+        let payload =
+            if seen.remaining.is_some() { Bytes::copy_from_slice(&payload) } else { payload };
         let mut hit = Hit::new(payload, token);
         hit.remaining = seen.remaining;
         Self::Hit(hit)
@@ -85,58 +88,70 @@ impl RedisRecords {
         keys: &[&str],
         want: Want,
     ) -> Vec<Result<Seen, Error>> {
-        let mut seen: Vec<_> = keys.iter().map(|_| Ok(Seen::NOTHING)).collect();
-        // Asked before the read: afterwards, the retry might just have made good on a record that
-        // this read has already fetched.
-        let outbox = &self.redis.shared.outbox;
-        let mut open: Vec<_> =
-            (0..keys.len()).filter(|at| !outbox.owes(scope.namespace(), keys[*at])).collect();
         let needs_script = want == Want::Version || matches!(self.role, Role::Member(_));
-        let mut via = if needs_script { Via::Script } else { Via::Get };
+        let via = if needs_script { Via::Script } else { Via::Get };
+        // Asked before the read: afterwards, a retry might just have made good on a record that
+        // this read has already fetched.
+        let is_trusted = |key: &&str| !self.redis.shared.outbox.owes(scope.namespace(), key);
+        let (mut seen, mut open, mut via, passes) = if keys.iter().all(is_trusted) {
+            let (seen, open) = self.pass(scope, keys, want, via).await;
+            (seen, open, Via::Script, PASSES - 1)
+        } else {
+            let trusted = (0..keys.len()).filter(|at| is_trusted(&keys[*at])).collect();
+            (keys.iter().map(|_| Ok(Seen::NOTHING)).collect(), trusted, via, PASSES)
+        };
 
-        for _ in 0..PASSES {
+        for _ in 0..passes {
             if open.is_empty() {
                 break;
             }
-            let names = open.iter().map(|at| name(scope, keys[*at]));
-            let ops = self.lookup_ops(scope, names, want, via);
-            let mut answers = self.router().run_by_key(ops).await.into_iter();
-            let mut discards = Vec::new();
-            open.retain(|&at| {
-                let Some(answer) = answers.next() else { return false };
-                let discards_before = discards.len();
-                seen[at] =
-                    answer.and_then(|answer| open_answer(scope, keys[at], answer, &mut discards));
-                match &seen[at] {
-                    Ok(seen) if seen.satisfies(want) => false,
-                    Ok(_) if via == Via::Get || discards.len() > discards_before => true,
-                    Ok(_) => {
-                        scope.emit(scope.event(EventKind::WriteRejected).with_key(keys[at]));
-                        false
-                    }
-                    Err(_) => false,
-                }
-            });
-            if !discards.is_empty() {
-                // If this fails, the next read heals them.
-                Box::pin(self.router().run(discards)).await;
-            }
-            via = Via::Script;
+            let keys: Vec<_> = open.iter().map(|at| keys[*at]).collect();
+            let (again, still_open) = Box::pin(self.pass(scope, &keys, want, via)).await;
+            open.iter().zip(again).for_each(|(at, again)| seen[*at] = again);
+            (open, via) = (still_open.into_iter().map(|at| open[at]).collect(), Via::Script);
         }
         seen
     }
 
-    fn lookup_ops(
+    /// Asks once for each key. Also returns the places of those that are worth asking for again.
+    async fn pass(
         &self,
         scope: &Scope,
-        names: impl Iterator<Item = Bytes>,
+        keys: &[&str],
         want: Want,
         via: Via,
-    ) -> Vec<Op> {
+    ) -> (Vec<Result<Seen, Error>>, Vec<usize>) {
+        let (mut discards, mut open) = (Vec::new(), Vec::new());
+        let mut examine = |(at, answer): (usize, Result<Answer, Error>)| {
+            let discards_before = discards.len();
+            let seen = open_answer(scope, keys[at], answer?, &mut discards)?;
+            if !seen.satisfies(want) {
+                match via == Via::Get || discards.len() > discards_before {
+                    true => open.push(at),
+                    false => scope.emit(scope.event(EventKind::WriteRejected).with_key(keys[at])),
+                }
+            }
+            Ok(seen)
+        };
+        let mut seen = Vec::with_capacity(keys.len());
         if via == Via::Get {
             let or_reserve = (want == Want::Claim).then(|| (scope.id(), self.ttl));
-            return names.map(|key| Op::Get { key, or_reserve }).collect();
+            let answers =
+                self.router().run(names(scope, keys).map(|key| Op::Get { key, or_reserve }));
+            seen.extend(answers.await.enumerate().map(&mut examine));
+        } else {
+            let answers =
+                Box::pin(self.router().run_by_key(self.lookup_scripts(scope, keys, want)));
+            seen.extend(answers.await.into_iter().enumerate().map(&mut examine));
         }
+        if !discards.is_empty() {
+            // If this fails, the next read heals them.
+            drop(Box::pin(self.router().run(discards)).await);
+        }
+        (seen, open)
+    }
+
+    fn lookup_scripts(&self, scope: &Scope, keys: &[&str], want: Want) -> Vec<Op> {
         let (nothing, nobody) = (Bytes::new().into(), Bytes::from_static(&[0; 8]).into());
         let shared = match want {
             Want::Look => [nothing, nobody],
@@ -146,7 +161,7 @@ impl RedisRecords {
         self.router().spread(
             &scripts::LOOKUP,
             &shared,
-            names.map(|name| (name, [Arg::FreshVersion])),
+            names(scope, keys).map(|name| (name, [Arg::FreshVersion])),
         )
     }
 

@@ -93,6 +93,18 @@ fn name(scope: &Scope, key: &str) -> Bytes {
     scope.version_names().name(key).into()
 }
 
+/// The same for many keys, in one buffer.
+fn names<'a>(scope: &'a Scope, keys: &'a [&str]) -> impl Iterator<Item = Bytes> + Send + 'a {
+    let prefix = scope.version_names().prefix().as_bytes();
+    let mut buffer = Vec::with_capacity(keys.iter().map(|key| prefix.len() + key.len()).sum());
+    for key in keys {
+        buffer.extend_from_slice(prefix);
+        buffer.extend_from_slice(key.as_bytes());
+    }
+    let mut buffer = Bytes::from(buffer);
+    keys.iter().map(move |key| buffer.split_to(prefix.len() + key.len()))
+}
+
 impl GenStore for RedisRecords {
     fn current<'a>(
         &'a self,
@@ -148,7 +160,7 @@ impl KeyMutator for RedisRecords {
             let want = if intent == Intent::Load { Want::Claim } else { Want::Look };
             let mut seen = self.lookup(scope, keys, want).await;
             if want == Want::Claim && !lookup::awaited(scope, &seen).is_empty() {
-                Box::pin(self.await_other_loads(scope, keys, &mut seen)).await;
+                self.router().within(self.await_other_loads(scope, keys, &mut seen)).await;
             }
             seen.into_iter().map(|seen| seen.map_or_else(Found::Failed, Found::from)).collect()
         })

@@ -107,14 +107,11 @@ impl Shared {
                     .try_for_each(|answer| answer.map(drop));
             }
             Revocation::Namespace => {
-                Box::pin(clear::clear(self, scope)).await?;
-                return Box::pin(near::announce(
-                    &self.router,
-                    scope,
-                    &origin.role,
-                    Change::Everything,
-                ))
-                .await;
+                self.router.within(clear::clear(self, scope)).await?;
+                return self
+                    .router
+                    .within(near::announce(&self.router, scope, &origin.role, Change::Everything))
+                    .await;
             }
             _ => return Err(what.unsupported()),
         };
@@ -125,14 +122,17 @@ impl Shared {
 
         let mut ops =
             self.router.spread(script, shared, keys.iter().map(|key| (name(scope, key), [])));
+        // Just before the last script, with which it then shares a write to the socket.
+        let last = ops.len() - 1;
+        let keys_before_last = keys.len() - ops[last].key_count();
         if let Role::Guest = origin.role {
-            ops.push(Op::Plain(Command::new("EXISTS", [near::board_name(scope)])));
+            ops.insert(last, Op::Plain(Command::new("EXISTS", [near::board_name(scope)])));
         }
         let mut answers = self.router.run_by_key(ops).await;
         let has_board = match origin.role {
             Role::Member(_) => true,
-            Role::Guest => match answers.pop().transpose() {
-                Ok(exists) => exists.map(|exists| exists.reply.into_int()).transpose()? == Some(1),
+            Role::Guest => match answers.remove(keys_before_last) {
+                Ok(exists) => exists.reply.into_int()? == 1,
                 // The board's Cluster node is away, which must not fail the keys of the others.
                 Err(error) => {
                     if answers.iter().all(Result::is_ok) {
@@ -147,13 +147,14 @@ impl Shared {
         let failure = answers.iter().find_map(|answer| answer.as_ref().err());
         let failure = failure.map(|error| error.clone().with_unconfirmed_keys(failed));
         if has_board && answers.iter().any(Result::is_ok) {
-            Box::pin(near::announce(
-                &self.router,
-                scope,
-                &origin.role,
-                Change::Keys(keys.to_vec()),
-            ))
-            .await?;
+            self.router
+                .within(near::announce(
+                    &self.router,
+                    scope,
+                    &origin.role,
+                    Change::Keys(keys.to_vec()),
+                ))
+                .await?;
         }
         failure.map_or(Ok(()), Err)
     }

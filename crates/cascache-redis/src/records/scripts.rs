@@ -17,7 +17,7 @@ pub(super) static FILL: Script = script!("lua/fill.lua");
 pub(super) static CONFIRM: Script = script!("lua/confirm.lua");
 pub(super) static RETIRE: Script = script!("lua/retire.lua");
 pub(super) static DISCARD: Script = script!("lua/discard.lua");
-pub(super) static INVALIDATE: Script = script!("lua/invalidate.lua");
+pub(super) static INVALIDATE: Script = script!("lua/invalidate.lua").only_deleting();
 
 // These write a few bytes for each load or write under way, and must work on a full server.
 pub(super) static UNCLAIM: Script = script!("#!lua flags=allow-oom\n", "lua/unclaim.lua");

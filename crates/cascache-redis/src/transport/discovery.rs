@@ -8,7 +8,7 @@ use tokio::time::{sleep, timeout};
 
 use super::layout::{Owners, SLOTS};
 use super::node::Context;
-use super::router::Nodes;
+use super::nodes::Nodes;
 use super::{Link, unexpected};
 use crate::client::{Address, Command, Reply};
 use crate::target::Deployment;

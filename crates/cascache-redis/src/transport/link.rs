@@ -126,14 +126,19 @@ pub(crate) struct Link {
 impl Link {
     /// One reply for each command.
     pub(crate) async fn send(&self, commands: Vec<Command>) -> Result<Vec<Reply>, Error> {
+        let replies = timeout(self.timeout, self.send_untimed(commands)).await;
+        replies.unwrap_or_else(|_| Err(timed_out(&self.address, self.timeout)))
+    }
+
+    /// [`send`](Self::send) for a caller that keeps the time.
+    pub(super) async fn send_untimed(&self, commands: Vec<Command>) -> Result<Vec<Reply>, Error> {
         let count = commands.len();
-        match timeout(self.timeout, self.connection.send(commands)).await {
-            Ok(Ok(replies)) if replies.len() == count => Ok(replies),
-            Ok(Ok(_)) => {
+        match self.connection.send(commands).await {
+            Ok(replies) if replies.len() == count => Ok(replies),
+            Ok(_) => {
                 Err(self.blame(Error::new(ErrorKind::Backend, "the client lost count of replies")))
             }
-            Ok(Err(error)) => Err(self.blame(error)),
-            Err(_) => Err(timed_out(&self.address, self.timeout)),
+            Err(error) => Err(self.blame(error)),
         }
     }
 

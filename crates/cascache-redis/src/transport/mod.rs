@@ -1,12 +1,14 @@
 //! Getting commands to the right primary, and their replies back, within a deadline.
 //!
 //! A [`Router`] sends each [`Op`] to the node that owns its key. A node's task merges whatever is
-//! queued into one pipeline on one link, and ends the pipeline by asking the server who it is.
+//! queued into one pipeline on one link, and in the same pipeline asks the server who it is.
 
 mod discovery;
+mod dispatch;
 mod layout;
 mod link;
 mod node;
+mod nodes;
 mod op;
 mod pipeline;
 mod reply;

@@ -1,17 +1,21 @@
 //! The task that talks to one primary, and its circuit breaker.
 
 use std::collections::VecDeque;
+use std::future::poll_fn;
+use std::pin::{Pin, pin};
 use std::sync::Arc;
+use std::task::Poll;
 use std::time::Duration;
 
 use cascache_core::{Error, ErrorKind};
-use futures_util::StreamExt;
-use futures_util::stream::FuturesOrdered;
+use futures_util::future::{MaybeDone, maybe_done};
+use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{Notify, mpsc, oneshot, watch};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::link::timed_out;
 use super::pipeline::{Call, Outcome, Pipeline, Request, Shortcuts};
+use super::router::within;
 use super::{Dialer, Link, Stamp};
 use crate::client::Address;
 
@@ -45,7 +49,7 @@ pub(super) struct Node {
     pub(super) address: Address,
     queue: mpsc::Sender<Request>,
     health: watch::Receiver<Health>,
-    timeout: Duration,
+    context: Arc<Context>,
 }
 
 impl Node {
@@ -56,12 +60,12 @@ impl Node {
         let driver = Driver {
             context: Arc::clone(context),
             address: address.clone(),
-            requests,
+            requests: Queue { first: None, rest: requests },
             report,
             stamp: None,
         };
         context.dialer.runtime.spawn(driver.run());
-        Self { address, queue, health, timeout: options.timeout }
+        Self { address, queue, health, context: Arc::clone(context) }
     }
 
     pub(super) fn check(&self) -> Result<(), Error> {
@@ -77,34 +81,86 @@ impl Node {
         self.check()
     }
 
-    pub(super) async fn send(
-        &self,
-        calls: Vec<Call>,
-        deadline: Instant,
-    ) -> Result<Vec<Call>, Error> {
-        self.check()?;
+    /// Gives `calls` back with their outcomes, by `deadline`. The node's task keeps that time, which
+    /// takes one timer instead of one for each caller.
+    pub(super) async fn send(&self, calls: Vec<Call>, deadline: Instant) -> Vec<Call> {
+        let (count, dialer) = (calls.len(), &self.context.dialer);
+        let failed = |error: Error| (0..count).map(|_| Call::failed(error.clone())).collect();
+        if let Err(error) = self.check() {
+            return failed(error);
+        }
         let (done, answered) = oneshot::channel();
-        let exchange = async {
-            self.queue.send(Request { calls, done }).await.ok()?;
-            answered.await.ok()
-        };
-        match timeout_at(deadline, exchange).await {
-            Ok(Some(calls)) => Ok(calls),
-            Ok(None) => Err(Error::new(
+        if let Err(TrySendError::Full(request)) =
+            self.queue.try_send(Request { calls, deadline, done })
+            && within(&dialer.runtime, async {
+                timeout_at(deadline, self.queue.send(request)).await
+            })
+            .await
+            .is_err()
+        {
+            return failed(timed_out(&self.address, dialer.options.timeout));
+        }
+        answered.await.unwrap_or_else(|_| {
+            failed(Error::new(
                 ErrorKind::Closed,
                 "the Tokio runtime of the Redis connection has ended",
-            )),
-            Err(_) => Err(timed_out(&self.address, self.timeout)),
-        }
+            ))
+        })
     }
 }
 
 struct Driver {
     context: Arc<Context>,
     address: Address,
-    requests: mpsc::Receiver<Request>,
+    requests: Queue,
     report: watch::Sender<Health>,
     stamp: Option<Stamp>,
+}
+
+/// The requests that are waiting, oldest first.
+struct Queue {
+    first: Option<Request>,
+    rest: mpsc::Receiver<Request>,
+}
+
+impl Queue {
+    /// `None` once the node has been dropped.
+    async fn next(&mut self) -> Option<Request> {
+        match self.first.take() {
+            None => self.rest.recv().await,
+            first => first,
+        }
+    }
+
+    /// Fails each request when it is due, for as long as it is polled.
+    async fn expire(&mut self, error: &Error) {
+        while let Some(request) = self.next().await {
+            sleep_until(self.first.insert(request).deadline).await;
+            self.first
+                .take()
+                .into_iter()
+                .for_each(|due| due.end(|| Outcome::Failed(error.clone())));
+        }
+    }
+
+    /// A pipeline's worth of requests, less those that are overdue or whose callers have gone.
+    fn batch(&mut self, first: Request, too_late: &Error) -> Vec<Request> {
+        let mut weight = first.weight();
+        let mut requests = vec![first];
+        while weight < PIPELINE_WEIGHT
+            && let Ok(request) = self.rest.try_recv()
+        {
+            weight += request.weight();
+            requests.push(request);
+        }
+        let now = Instant::now();
+        for request in
+            requests.extract_if(.., |request| request.deadline <= now || request.done.is_closed())
+        {
+            request.end(|| Outcome::Failed(too_late.clone()));
+        }
+        requests
+    }
 }
 
 /// How a link failed.
@@ -118,8 +174,13 @@ enum Break {
 impl Driver {
     async fn run(mut self) {
         let mut pause = FIRST_RECONNECT_PAUSE;
-        while !self.requests.is_closed() {
-            let failure = match self.context.dialer.open_primary(&self.address).await {
+        let too_late = timed_out(&self.address, self.context.dialer.options.timeout);
+        while !self.requests.rest.is_closed() {
+            let opened = tokio::select! {
+                opened = self.context.dialer.open_primary(&self.address) => opened,
+                () = self.requests.expire(&too_late) => return,
+            };
+            let failure = match opened {
                 Ok((link, stamp)) => {
                     pause = FIRST_RECONNECT_PAUSE;
                     // With no stamp to go by, any new socket may lead to another server.
@@ -131,7 +192,7 @@ impl Driver {
                         (self.context.on_new_primary)();
                     }
                     self.report.send_replace(Health::Up);
-                    self.serve(&link, stamp).await
+                    self.serve(&link, stamp, &too_late).await
                 }
                 Err(error) => Some(Break::Down(error)),
             };
@@ -146,7 +207,7 @@ impl Driver {
     async fn refuse_for(&mut self, pause: Duration, error: Error) {
         self.report.send_replace(Health::Down(error.clone()));
         let refuse = async {
-            while let Some(request) = self.requests.recv().await {
+            while let Some(request) = self.requests.next().await {
                 request.end(|| Outcome::Failed(error.clone()));
             }
         };
@@ -157,21 +218,27 @@ impl Driver {
     }
 
     /// Serves requests until the link breaks or the node is dropped.
-    async fn serve(&mut self, link: &Link, mut stamp: Stamp) -> Option<Break> {
+    async fn serve(&mut self, link: &Link, mut stamp: Stamp, too_late: &Error) -> Option<Break> {
         let stamps = self.context.dialer.options.stamps;
         let merge_reads = !self.context.dialer.target.is_cluster();
-        let (mut pipelines, mut exchanges) = (VecDeque::<Pipeline>::new(), FuturesOrdered::new());
+        let (mut pipelines, mut exchanges) = (VecDeque::<Pipeline>::new(), VecDeque::new());
         let mut full_until: Option<Instant> = None;
+        let mut alarm = pin!(sleep(Duration::ZERO));
         let broken = loop {
+            // Requests are served in order, so none that is queued is due much sooner.
+            let due = pipelines.iter().map(|pipeline| pipeline.deadline).min();
+            if let Some(due) = due.filter(|due| *due != alarm.deadline()) {
+                alarm.as_mut().reset(due);
+            }
             tokio::select! {
                 biased;
-                Some(replies) = exchanges.next() => {
+                replies = first_of(&mut exchanges) => {
                     let mut replies: Vec<_> = match replies {
                         Ok(replies) => replies,
                         Err(error) if Error::kind(&error) == ErrorKind::Unavailable => break Break::Cut(error),
                         Err(error) => break Break::Down(error),
                     };
-                    let current = match stamps.read_answer(&replies.pop()?) {
+                    let current = match stamps.read_answer(&pipelines.front()?.take_identity(&mut replies)) {
                         Ok(current) => current,
                         Err(error) => break Break::Down(link.blame(error)),
                     };
@@ -183,14 +250,17 @@ impl Driver {
                         full_until = Some(Instant::now() + FULL_FOR);
                     }
                 }
-                first = self.requests.recv(), if pipelines.len() < PIPELINES_IN_FLIGHT => {
-                    let requests = self.take_queued(first?);
+                () = &mut alarm, if due.is_some() => break Break::Down(too_late.clone()),
+                first = self.requests.next(), if pipelines.len() < PIPELINES_IN_FLIGHT => {
+                    let requests = self.requests.batch(first?, too_late);
+                    if requests.is_empty() {
+                        continue;
+                    }
                     full_until.take_if(|until| *until <= Instant::now());
                     let shortcuts = Shortcuts { merge_reads, reserve_on_read: full_until.is_none() };
-                    let (pipeline, mut commands) = Pipeline::new(requests, stamp, shortcuts);
-                    commands.push(stamps.question());
+                    let (pipeline, commands) = Pipeline::new(requests, stamp, shortcuts, stamps.question());
                     pipelines.push_back(pipeline);
-                    exchanges.push_back(link.send(commands));
+                    exchanges.push_back(Box::pin(maybe_done(link.send_untimed(commands))));
                 }
             }
         };
@@ -205,18 +275,17 @@ impl Driver {
         }
         Some(broken)
     }
+}
 
-    /// A pipeline's worth of requests, less those whose callers have given up.
-    fn take_queued(&mut self, first: Request) -> Vec<Request> {
-        let mut weight = first.weight();
-        let mut requests = vec![first];
-        while weight < PIPELINE_WEIGHT
-            && let Ok(request) = self.requests.try_recv()
-        {
-            weight += request.weight();
-            requests.push(request);
+/// Drives all of `futures` until the first has ended. `FuturesOrdered` would wake its own task after
+/// each round, which makes Tokio rouse a second thread for every request.
+async fn first_of<F: Future>(futures: &mut VecDeque<Pin<Box<MaybeDone<F>>>>) -> F::Output {
+    poll_fn(|context| {
+        for future in futures.iter_mut() {
+            let _ = future.as_mut().poll(context);
         }
-        requests.retain(|request| !request.done.is_closed());
-        requests
-    }
+        let output = futures.front_mut().and_then(|first| first.as_mut().take_output());
+        output.inspect(|_| drop(futures.pop_front())).map_or(Poll::Pending, Poll::Ready)
+    })
+    .await
 }

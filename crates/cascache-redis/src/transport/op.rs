@@ -17,15 +17,22 @@ use crate::client::{Command, Reply};
 pub struct Script {
     source: &'static str,
     digest: OnceLock<String>,
+    only_deletes: bool,
 }
 
 impl Script {
     /// A script from its source.
     pub const fn new(source: &'static str) -> Self {
-        Self { source, digest: OnceLock::new() }
+        Self { source, digest: OnceLock::new(), only_deletes: false }
     }
 
-    fn digest(&self) -> &str {
+    /// Declares that the script neither uses the stamp nor returns anything that it read.
+    pub(crate) const fn only_deleting(mut self) -> Self {
+        self.only_deletes = true;
+        self
+    }
+
+    fn digest(&'static self) -> &'static str {
         self.digest.get_or_init(|| sha1_smol::Sha1::from(self.source).digest().to_string())
     }
 }
@@ -112,12 +119,25 @@ impl Op {
         Self::Eval { script, keys: vec![key], args: args.into_iter().collect() }
     }
 
+    pub(crate) fn key_count(&self) -> usize {
+        if let Self::Eval { keys, .. } = self { keys.len() } else { 1 }
+    }
+
     pub(super) fn key(&self) -> &[u8] {
         match self {
             Self::Get { key, .. } => key,
             Self::Eval { keys, .. } | Self::Plain(Command { args: keys, .. }) => {
                 keys.first().map_or(&[], |key| key)
             }
+        }
+    }
+
+    /// Whether it is part of an invalidation, and so brings back no data to vouch for.
+    pub(super) fn only_invalidates(&self) -> bool {
+        match self {
+            Self::Get { .. } => false,
+            Self::Eval { script, .. } => script.only_deletes,
+            Self::Plain(command) => command.name == "EXISTS",
         }
     }
 

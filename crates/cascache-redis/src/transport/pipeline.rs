@@ -5,7 +5,9 @@
 use cascache_core::backend::Token;
 use cascache_core::{Bytes, Error, ErrorKind};
 use tokio::sync::oneshot;
+use tokio::time::Instant;
 
+use super::dispatch::restless;
 use super::op::ScriptBy;
 use super::{Answer, Op, Stamp, number, unexpected};
 use crate::client::{Address, Command, Reply};
@@ -18,18 +20,32 @@ const MIN_MERGED_READS: usize = 6;
 /// An op on its way, and what became of its latest attempt.
 pub(super) struct Call {
     pub(super) op: Op,
-    /// Its place among the caller's ops.
-    pub(super) place: usize,
+
     pub(super) script_by: ScriptBy,
     pub(super) route: Route,
     pub(super) outcome: Outcome,
 }
 
+impl Call {
+    pub(super) fn new(op: Op) -> Self {
+        Self { op, script_by: ScriptBy::Digest, route: Route::ByKey, outcome: Outcome::Unsent }
+    }
+
+    /// Stands in for a call that is lost, or away on another attempt.
+    pub(super) fn failed(error: Error) -> Self {
+        Self { outcome: Outcome::Failed(error), ..Self::new(Op::get(Bytes::new())) }
+    }
+
+    pub(super) fn is_open(&self) -> bool {
+        matches!(self.outcome, Outcome::Unsent | Outcome::Interrupted(_))
+    }
+}
+
 pub(super) enum Route {
     ByKey,
-    Moved(Address),
+    Moved(Box<Address>),
     /// The slot is migrating, and this node takes the key if it is asked to.
-    Ask(Address),
+    Ask(Box<Address>),
 }
 
 impl Route {
@@ -46,8 +62,19 @@ pub(super) enum Outcome {
     Failed(Error),
 }
 
+impl Outcome {
+    pub(super) fn into_result(self) -> Result<Answer, Error> {
+        match self {
+            Self::Answered(answer) => Ok(answer),
+            Self::Interrupted(error) | Self::Failed(error) => Err(error),
+            Self::Unsent => Err(restless()),
+        }
+    }
+}
+
 pub(super) struct Request {
     pub(super) calls: Vec<Call>,
+    pub(super) deadline: Instant,
     pub(super) done: oneshot::Sender<Vec<Call>>,
 }
 
@@ -73,7 +100,11 @@ pub(super) struct Shortcuts {
 
 pub(super) struct Pipeline {
     requests: Vec<Request>,
+    /// When the most urgent of them is due.
+    pub(super) deadline: Instant,
     stamp: Stamp,
+    /// The place of the command that asks the server who it is.
+    question: usize,
     /// How many reads the MGET at the end stands for.
     merged: usize,
     /// The records that reads offered to write, in order.
@@ -85,6 +116,7 @@ impl Pipeline {
         requests: Vec<Request>,
         stamp: Stamp,
         shortcuts: Shortcuts,
+        question: Command,
     ) -> (Self, Vec<Command>) {
         let calls = || requests.iter().flat_map(|request| &request.calls);
         let reads = calls().filter(|call| matches!(call.op, Op::Get { .. })).count();
@@ -122,7 +154,19 @@ impl Pipeline {
         if merged > 0 {
             commands.push(Command { name: "MGET", args: keys });
         }
-        (Self { requests, stamp, merged, reservations }, commands)
+        // Data is vouched for by an answer that follows it. A delete may as well follow the answer: a
+        // primary that is demoted just before it is no worse than one demoted just after. That makes
+        // an invalidation one write to the socket, since fred flushes after every script.
+        let place = if calls().all(|call| call.op.only_invalidates()) { 0 } else { commands.len() };
+        commands.insert(place, question);
+        let deadline =
+            requests.iter().map(|request| request.deadline).min().unwrap_or_else(Instant::now);
+        (Self { requests, deadline, stamp, question: place, merged, reservations }, commands)
+    }
+
+    /// Takes out of `replies` the one that tells who gave them.
+    pub(super) fn take_identity(&self, replies: &mut Vec<Reply>) -> Reply {
+        replies.remove(self.question)
     }
 
     /// Hands out `replies`, which the primary with `stamp` gave. Tells whether it was too full to
@@ -145,7 +189,7 @@ impl Pipeline {
         let (mut merged, mut replies) = (merged.into_iter(), replies.into_iter());
         let mut reservations = self.reservations.into_iter();
         let mut full = false;
-        for Request { mut calls, done } in self.requests {
+        for Request { mut calls, done, .. } in self.requests {
             for call in &mut calls {
                 let (reply, reservation) = if self.merged > 0 && matches!(call.op, Op::Get { .. }) {
                     (merged.next(), None)

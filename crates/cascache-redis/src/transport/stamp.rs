@@ -43,18 +43,7 @@ impl Stamps {
     /// The stamp of the server, if it is a primary.
     pub(crate) fn read_answer(self, answer: &Reply) -> Result<Stamp, Error> {
         let (role, stamp) = match (self, answer) {
-            (Self::Checked, Reply::Bytes(_)) => {
-                let info = answer.as_str().unwrap_or_default();
-                // Such a primary refuses writes but serves reads, and may well have been deposed.
-                if info.contains("\nmin_slaves_good_slaves:0\r") {
-                    let message = "the server has lost all the replicas that `min-replicas-to-write` asks for";
-                    return Err(Error::new(ErrorKind::Unavailable, message));
-                }
-                (
-                    info_field(info, "\nrole:"),
-                    info_field(info, "\nmaster_replid:").and_then(stamp_of),
-                )
-            }
+            (Self::Checked, Reply::Bytes(_)) => read_info(answer.as_str().unwrap_or_default())?,
             (Self::Ignored, Reply::Array(_)) => (hello_field(answer, "role"), Some(Stamp::ANY)),
             (Self::Checked, _) if answer.is_error("NOPERM") || answer.is_error("ERR unknown") => {
                 return Err(no_info(ErrorKind::Denied, "denies INFO"));
@@ -82,8 +71,23 @@ fn no_info(kind: ErrorKind, problem: &str) -> Error {
     Error::new(kind, message)
 }
 
-fn info_field<'a>(info: &'a str, label: &str) -> Option<&'a str> {
-    info.split_once(label)?.1.split('\r').next()
+/// The role and the stamp in a reply to `INFO replication`.
+fn read_info(info: &str) -> Result<(Option<&str>, Option<Stamp>), Error> {
+    let mut role = None;
+    // The id comes after the other lines, in Redis and in Valkey.
+    for line in info.lines() {
+        if let Some(id) = line.strip_prefix("master_replid:") {
+            return Ok((role, stamp_of(id)));
+        }
+        role = role.or(line.strip_prefix("role:"));
+        // Such a primary refuses writes but serves reads, and may well have been deposed.
+        if line == "min_slaves_good_slaves:0" && role == Some("master") {
+            let message =
+                "the server has lost all the replicas that `min-replicas-to-write` asks for";
+            return Err(Error::new(ErrorKind::Unavailable, message));
+        }
+    }
+    Ok((role, None))
 }
 
 fn stamp_of(replication_id: &str) -> Option<Stamp> {

@@ -113,7 +113,8 @@ impl<K: Kind> Engine<K> {
     ) -> Result<R, Error> {
         let mut permit = None;
         if !self.backing.wait_when_full.is_zero() {
-            permit = Box::pin(timeout(self.backing.wait_when_full, self.room.acquire()))
+            permit = self
+                .wait(self.backing.wait_when_full, self.room.acquire())
                 .await
                 .ok()
                 .and_then(Result::ok);
@@ -170,10 +171,7 @@ impl<K: Kind> Engine<K> {
             lane.push(key, job(waiter));
         }
         self.work.notify_one();
-        timeout(self.backing.timeout, answer)
-            .await
-            .map_err(|_| self.timed_out())?
-            .unwrap_or_else(|_| Err(closed()))
+        self.wait(self.backing.timeout, answer).await?.unwrap_or_else(|_| Err(closed()))
     }
 
     pub(super) async fn delete(&self, key: &str) -> Result<(), Error> {
@@ -198,6 +196,10 @@ impl<K: Kind> Engine<K> {
     }
 
     pub(super) async fn flush(&self) -> Result<(), Error> {
+        router(&self.backing.redis).within(self.delete_everything()).await
+    }
+
+    async fn delete_everything(&self) -> Result<(), Error> {
         // A key that is only queued so far would not turn up in the scan.
         let queued: Vec<_> = self.lanes.iter().flat_map(|lane| lane.lock().busy_keys()).collect();
         self.delete_in_redis(queued.iter().map(|key| &**key).collect()).await?;
@@ -222,15 +224,13 @@ impl<K: Kind> Engine<K> {
     pub(super) async fn close(&self) -> Result<(), Error> {
         let is_first = self.begin_closing();
         let mut closed = self.closed.subscribe();
-        let report = timeout(
-            self.backing.close_timeout + self.backing.timeout,
-            closed.wait_for(Option::is_some),
-        )
-        .await;
-        match report {
-            Ok(Ok(report)) => report.clone().filter(|_| is_first).unwrap_or(Ok(())),
-            _ => Err(self.timed_out()),
-        }
+        let report = self
+            .wait(
+                self.backing.close_timeout + self.backing.timeout,
+                closed.wait_for(Option::is_some),
+            )
+            .await;
+        report?.ok().and_then(|report| report.clone()).filter(|_| is_first).unwrap_or(Ok(()))
     }
 
     pub(super) fn begin_closing(&self) -> bool {
@@ -263,11 +263,14 @@ impl<K: Kind> Engine<K> {
         if self.closing.get().is_some() { Err(closed()) } else { check_key(key) }
     }
 
-    fn timed_out(&self) -> Error {
-        Error::new(
-            ErrorKind::Timeout,
-            format!("Redis gave no answer within the `timeout` of {:?}", self.backing.timeout),
-        )
+    async fn wait<F: Future>(&self, limit: Duration, future: F) -> Result<F::Output, Error> {
+        let output = router(&self.backing.redis).within(async { timeout(limit, future).await });
+        output.await.map_err(|_| {
+            Error::new(
+                ErrorKind::Timeout,
+                format!("Redis gave no answer within the `timeout` of {limit:?}"),
+            )
+        })
     }
 }
 

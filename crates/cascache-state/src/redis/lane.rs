@@ -1,9 +1,10 @@
 //! The queues of the keys of one lane.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use cascache_core::{Bytes, Error};
+use foldhash::{HashMap, HashMapExt};
 use tokio::sync::oneshot;
 
 use super::kind::Kind;

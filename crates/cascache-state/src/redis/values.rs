@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::time::Duration;
 
-use cascache_core::{Codec, Error, ErrorKind};
+use cascache_core::{Bytes, Codec, Error, ErrorKind};
 use cascache_redis::client::Reply;
 use cascache_redis::internal::Script;
 
@@ -166,7 +166,9 @@ impl<V: Send + Sync + 'static> Kind for ValueKind<V> {
     fn decode(&self, fetched: Reply, _now: Duration) -> Result<Arc<V>, Error> {
         match fetched {
             Reply::Bytes(bytes) if bytes.starts_with(HEADER) => {
-                surviving(|| self.codec.decode(bytes.slice(HEADER.len()..))).map(Arc::new)
+                // What is decoded may borrow for long, and must not pin the socket's buffer.
+                surviving(|| self.codec.decode(Bytes::copy_from_slice(&bytes[HEADER.len()..])))
+                    .map(Arc::new)
             }
             _ => Err(garbage()),
         }
