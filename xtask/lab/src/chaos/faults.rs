@@ -68,7 +68,11 @@ impl Fault {
     }
 
     pub(super) fn workload(self) -> Workload {
-        if self == Self::KilledClients { Workload::HeldWrites } else { Workload::Mixed }
+        match self {
+            Self::KilledClients => Workload::HeldWrites,
+            Self::Rollback | Self::SentinelFailover | Self::ClusterFailover => Workload::KeyByKey,
+            _ => Workload::Mixed,
+        }
     }
 
     /// Runs a fleet through this fault for about `length`. Returns what it recorded, and how often
@@ -177,12 +181,14 @@ impl Fault {
                 server.freeze();
                 dice.pause(700..1_500);
                 server.thaw();
+                dice.pause(800..1_200);
                 0
             }
             Self::Rollback => {
                 server.run(&["SAVE"]);
                 dice.pause(300..700);
                 server.restart();
+                dice.pause(500..700);
                 dice.let_the_board_age();
                 0
             }

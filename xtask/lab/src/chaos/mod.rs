@@ -14,8 +14,9 @@ use crate::{Depth, Plan};
 
 const PROCESSES: usize = 3;
 const FULL_RUN_OPERATIONS: u64 = 10_000_000;
-/// A cache that hardly ever hits is never stale, and proves nothing.
-const LEAST_HIT_RATE: f64 = 0.2;
+/// A cache that hardly ever hits is never stale, and proves nothing. Misses are fast during an
+/// outage, so they can far outnumber the hits around it.
+const LEAST_HIT_RATE: f64 = 0.05;
 
 fn scenarios(plan: &Plan) -> Vec<(Topology, Client, Fault)> {
     let mut scenarios = vec![

@@ -31,6 +31,8 @@ pub(crate) struct Job {
 pub(crate) enum Workload {
     /// Every kind of read and write, with slow loaders.
     Mixed,
+    /// The same without `clear`, which is repeated after a failover and would wipe out the evidence.
+    KeyByKey,
     /// The same with `write_with` alone, and a write counts from its commit: its process may die.
     HeldWrites,
     /// 95% reads as fast as they go.
@@ -39,7 +41,7 @@ pub(crate) enum Workload {
 
 impl Workload {
     fn keys(self) -> u64 {
-        if self == Self::Throughput { 10_000 } else { 1_000 }
+        if self == Self::Throughput { 10_000 } else { 500 }
     }
 }
 

@@ -127,7 +127,9 @@ impl Worker {
                 (Subject::Cascache(cache), _, 500..700) => {
                     self.write_then(&keys, cache.invalidate_many(&names(&keys))).await
                 }
-                (Subject::Cascache(cache), _, 700) => self.write_then(&keys, cache.clear()).await,
+                (Subject::Cascache(cache), Workload::Mixed, 700..703) => {
+                    self.write_then(&keys, cache.clear()).await
+                }
                 _ => self.write(keys[0]).await,
             }
             sleep(random.u32(1..6) * MILLISECOND).await;

@@ -14,7 +14,7 @@ use fred::prelude::{ClientLike, KeysInterface};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::rustls;
 
-use crate::rig::{Client, Db, assert_says, eventually, for_each_client};
+use crate::rig::{Client, Db, PATIENCE, assert_says, eventually, for_each_client};
 
 for_each_client!(
     passwords_work_and_never_show,
@@ -133,6 +133,22 @@ async fn an_unfit_server_is_refused_with_the_cure(client: Client) {
         ErrorKind::Unavailable,
         "check that it is running",
     );
+}
+
+#[test]
+fn a_connection_serves_other_executors() {
+    let (server, runtime) = (Server::start(), tokio::runtime::Runtime::new().unwrap());
+    let redis = runtime
+        .block_on(Redis::builder(&server.url()).timeout(PATIENCE).max_queued_requests(1).connect())
+        .unwrap();
+    futures_executor::block_on(async {
+        exercise(&Cache::builder("near").build(redis.near(Json, 10)).unwrap()).await;
+        let counters =
+            RedisCounters::<i64>::new(Backing::new(&redis, "n").timeout(PATIENCE), Options::new())
+                .unwrap();
+        assert_eq!(counters.increment("k", 1).await.unwrap(), 1);
+        counters.flush().await.and(counters.close().await).and(redis.close().await).unwrap();
+    });
 }
 
 #[test]

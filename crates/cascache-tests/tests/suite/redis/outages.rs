@@ -32,6 +32,7 @@ for_each_client!(
 /// Cuts the process off, and waits until its breaker has opened.
 async fn cut(process: &Proxied) {
     process.proxy.set(Traffic::Refused);
+    process.cache.snapshot_version("probe").await.unwrap_err();
     eventually(async || {
         matches!(process.cache.snapshot_version("probe").now_or_never(), Some(Err(_)))
     })
