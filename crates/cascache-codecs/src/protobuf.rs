@@ -2,7 +2,8 @@ use std::any::type_name;
 
 use cascache_core::{Bytes, Codec, Error, ErrorKind};
 
-/// Protocol Buffers, for messages of `prost` 0.14. `Bytes` fields are decoded without a copy.
+/// Protocol Buffers, for messages of `prost` 0.14. `Bytes` fields are decoded without a copy, so one
+/// that you keep for long also keeps the buffer it was read into.
 ///
 /// Protobuf skips fields that it does not know and defaults those that are missing, so the bytes
 /// of another message type may well decode. Give an incompatible type a new namespace.

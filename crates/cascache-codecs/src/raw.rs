@@ -1,6 +1,8 @@
 use cascache_core::{Bytes, Codec, Error};
 
 /// Bytes as they are, for a cache of `Bytes` or of `Vec<u8>`.
+///
+/// `Bytes` are not copied, so one that you keep for long also keeps the buffer it was read into.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Raw;
 

@@ -95,7 +95,8 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
         self
     }
 
-    /// Replaces the clock by which entries in this process expire. Redis keeps its own time.
+    /// Replaces the clock by which entries in this process expire. Redis keeps its own time, and
+    /// so does a provider: `QuickCacheProvider` has a `clock` of its own.
     pub fn clock(mut self, clock: impl Clock) -> Self {
         self.settings.clock = Box::new(clock);
         self

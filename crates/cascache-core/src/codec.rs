@@ -6,7 +6,8 @@ use crate::Error;
 ///
 /// # Contract
 ///
-/// - `decode(encode(value))` is equal to `value`. A value that would not survive is an error.
+/// - `decode(encode(value))` is equal to `value`. A value that would not survive is an error,
+///   or an exception that the codec documents.
 /// - `decode` takes any bytes without panicking, since a store may hold garbage or another type.
 ///   The cache turns its error into a miss.
 /// - Errors do not quote the value.
@@ -35,6 +36,7 @@ use crate::Error;
 #[diagnostic::on_unimplemented(
     message = "the codec `{Self}` cannot store a `{V}`",
     note = "`Json`, `MessagePack` and `Cbor` need `Serialize + DeserializeOwned`; `Protobuf` needs `prost::Message + Default`",
+    note = "an `Arc<T>` has those only with the `rc` feature of serde",
     note = "`Utf8` stores a `String`, and `Raw` stores `Bytes` or `Vec<u8>`"
 )]
 pub trait Codec<V>: Send + Sync + 'static {

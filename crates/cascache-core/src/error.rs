@@ -76,6 +76,18 @@ impl Error {
         &self.0.unconfirmed
     }
 
+    /// The message alone, to build another on.
+    #[doc(hidden)]
+    pub fn message(&self) -> &str {
+        &self.0.message
+    }
+
+    /// The error of a frame that cannot be written, which is always for its size.
+    #[doc(hidden)]
+    pub fn of_frame(error: cascache_wire::Error) -> Self {
+        Self::new(ErrorKind::ValueTooLarge, error.to_string())
+    }
+
     /// The error of a bad option: `requirement` completes the sentence that `option` begins.
     #[doc(hidden)]
     pub fn bad_option(option: &str, requirement: &str) -> Self {
@@ -102,15 +114,5 @@ impl fmt::Debug for Error {
 impl StdError for Error {
     fn source(&self) -> Option<&(dyn StdError + 'static)> {
         self.0.source.as_deref().map(|source| source as _)
-    }
-}
-
-impl From<cascache_wire::Error> for Error {
-    fn from(error: cascache_wire::Error) -> Self {
-        let kind = match error {
-            cascache_wire::Error::TooLarge => ErrorKind::ValueTooLarge,
-            _ => ErrorKind::Codec,
-        };
-        Self::new(kind, error.to_string())
     }
 }

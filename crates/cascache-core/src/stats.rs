@@ -2,7 +2,7 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
 
 use crate::sync::Padded;
 
-/// What a cache has done since it was built. A many-key call counts once for each key.
+/// What a cache has done since it was built. All but `errors` count keys, not calls.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {

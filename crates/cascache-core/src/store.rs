@@ -7,6 +7,10 @@ use crate::{BatchOutcome, Error, WriteOutcome};
 ///
 /// Only the cascache crates implement this. To bring a backend of your own, give it to
 /// [`Composed`](crate::Composed).
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a store of `{V}`",
+    note = "build on `MemoryStore::new(n)`, `redis.store(codec)`, `redis.near(codec, n)` or `Composed::new(provider, codec)`"
+)]
 pub trait IntoStore<V> {
     /// Validates the options and binds the store to one cache.
     #[doc(hidden)]

@@ -20,8 +20,9 @@ type Weigher<V> = Box<dyn Fn(&str, &V) -> u64 + Send + Sync>;
 /// Typed values in process memory, never serialized. A hit is one lookup and one `V::clone`, so
 /// put a large value in an `Arc`.
 ///
-/// It keeps the promise within one process. Memory is allocated as it is used, and an expired value
-/// keeps its room until it is replaced or evicted.
+/// It keeps the promise for one cache and its clones. A load that takes over 60 s is not stored.
+/// Memory is allocated as it is used, and an expired value keeps its room until it is replaced or
+/// evicted.
 ///
 /// ```
 /// use cascache_core::Cache;

@@ -32,13 +32,13 @@ impl QuickCacheProvider {
     /// [cost function](cascache_core::Builder::cost).
     ///
     /// The capacity is split among up to 16 shards of at least 4 Mi each, and an entry that would
-    /// take nearly a whole shard is [rejected](SetOutcome::Rejected).
+    /// take nearly a whole shard is [rejected](SetOutcome::Rejected). With zero, every entry is.
     pub fn new(capacity: u64) -> Self {
         let shelves = Arc::new(Capacity::Weight(capacity).shard(|share, _| Shelf::new(share)));
         Self { shelves, life_window: None, clock: Arc::new(SystemClock) }
     }
 
-    /// Keeps every entry for `window`, and ignores per-entry TTLs.
+    /// Keeps every entry for `window`, at least a millisecond, and ignores per-entry TTLs.
     pub fn life_window(self, window: Duration) -> Self {
         Self { life_window: Some(Ttl::new(window)), ..self }
     }

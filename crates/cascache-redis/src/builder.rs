@@ -165,7 +165,8 @@ impl RedisBuilder {
             }
         }
         let client = self.client.or_else(default_client).ok_or_else(|| {
-            config("no Redis client is chosen: enable fred, or call `.client(RedisRs::new())` on `Redis::builder`")
+            config("no Redis client is chosen: enable the feature `redis` (`fred` in cascache-redis), or pass \
+                    `client::redis_v1::RedisRs::new()` to `Redis::builder(url).client(..)`")
         })?;
         let runtime =
             Handle::try_current().map_err(|_| config("connect to Redis within a Tokio runtime"))?;

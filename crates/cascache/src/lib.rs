@@ -1,7 +1,7 @@
 //! A cache for data where "usually fresh" is not good enough: permissions, prices, stock.
 //!
-//! **Once [`invalidate`](Cache::invalidate) has returned `Ok`, no later read in any process returns
-//! an older value. What cannot be proven current is a miss.**
+//! **Once [`invalidate`](Cache::invalidate) has returned `Ok`, no later read in any process that
+//! shares the store returns an older value. What cannot be proven current is a miss.**
 //!
 //! ```
 //! # #[cfg(feature = "quick-cache")]
@@ -22,7 +22,7 @@
 //!
 //! | Store | Shared by | A hit costs |
 //! |---|---|---|
-//! | `MemoryStore` | one process | one lookup and a clone |
+//! | `MemoryStore` | one cache and its clones | one lookup and a clone |
 //! | `redis.store(codec)` | all processes | one round trip |
 //! | `redis.near(codec, capacity)` | all processes | one lookup and a clone |
 //! | [`Composed`] | whoever shares its [`GenStore`] | a get from any [`Provider`], and a version check |
@@ -42,6 +42,9 @@
 //! | `tls` | | `rediss://` URLs, through rustls |
 //! | `state` | | `state`: values, counters and member sets with no database behind them |
 //! | `tracing`, `metrics` | | `hooks::TracingHooks`, `hooks::MetricsHooks` |
+//!
+//! A feature stays with the version of the crate that it was released for: fred 10, redis-rs 1,
+//! prost 0.14, tracing 0.1, metrics 0.25. An incompatible one will get a feature of its own.
 
 pub use cascache_core::{
     Adder, BatchEntries, BatchOutcome, Builder, Bytes, Cache, Clock, Codec, Colocated, Composed,

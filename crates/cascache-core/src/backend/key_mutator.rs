@@ -27,7 +27,7 @@ pub trait KeyMutator: GenStore {
     ) -> BoxFuture<'a, Vec<Found<Bytes>>>;
 
     /// Stores each payload whose version is still current, and keeps both for its TTL.
-    fn write<'a>(
+    fn fill<'a>(
         &'a self,
         scope: &'a Scope,
         fills: &'a [Fill<'a, [u8]>],

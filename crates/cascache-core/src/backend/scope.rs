@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{CostInput, Token, Ttl};
 use crate::clock::SystemClock;
-use crate::hooks::{Event, EventKind, Hooks};
+use crate::hooks::{Event, EventKind, Hooks, Reason};
 use crate::key::KeySpace;
 use crate::stats::{Counter, Counters};
 use crate::{Clock, Codec, Error, ErrorKind};
@@ -75,7 +75,8 @@ impl Scope {
     /// Counts `event` in the cache's stats and hands it to the hooks.
     pub fn emit(&self, event: Event<'_>) {
         match event.kind() {
-            EventKind::FillLost | EventKind::WriteRejected => self.count(Counter::RefusedFill, 1),
+            EventKind::FillLost | EventKind::FillRejected => self.count(Counter::RefusedFill, 1),
+            EventKind::Healed(Reason::GuardFailed) => self.count(Counter::Error, 1),
             EventKind::Healed(_) | EventKind::BatchRejected(_) => {}
             _ => self.count(Counter::Error, event.error().is_some().into()),
         }

@@ -158,7 +158,7 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
             let event = match outcome {
                 Ok(WriteOutcome::Stored | WriteOutcome::Disabled) => continue,
                 Ok(WriteOutcome::VersionMismatch) => scope.event(EventKind::FillLost),
-                Ok(WriteOutcome::Rejected) => scope.event(EventKind::WriteRejected),
+                Ok(WriteOutcome::Rejected) => scope.event(EventKind::FillRejected),
                 Err(error) => scope.event(kind_of_failure(error)).with_error(error),
             };
             scope.emit(event.with_key(fill.key));

@@ -39,7 +39,13 @@ impl<V: Send> Guards<V> {
 
     /// One verdict for each of the `hits` of a read of `keys_read` keys.
     async fn judge(&self, hits: Vec<(String, V)>, keys_read: usize) -> Vec<Result<Verdict, Error>> {
-        let failed = |cause| Error::new(ErrorKind::Guard, "a read guard failed").with_source(cause);
+        let failed = |cause| {
+            Error::new(
+                ErrorKind::Guard,
+                "a read guard failed; its own error is the `source()` of this one",
+            )
+            .with_source(cause)
+        };
         if let Some(guard) = &self.batch
             && (keys_read > 1 || self.single.is_none())
         {

@@ -54,8 +54,8 @@ struct Shared<V> {
 }
 
 impl<V: Clone + Send + Sync + 'static> Cache<V> {
-    /// Starts to build a cache. Caches of one `namespace` on one backend share their entries and
-    /// invalidate each other.
+    /// Starts to build a cache. Caches of one `namespace` invalidate each other if they share their
+    /// versions: on one Redis, or in one [`LocalGenStore`](crate::LocalGenStore).
     pub fn builder(namespace: impl Into<String>) -> Builder<V> {
         Builder::new(namespace.into())
     }

@@ -92,7 +92,7 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ComposedStore<V, C> {
 
     async fn set_batch(&self, values: &[Encoded<'_>], ttl: Ttl) -> Result<WriteOutcome, Error> {
         let members: Vec<_> = values.iter().map(|value| value.member).collect();
-        let frame = Batch::encode(&members)?;
+        let frame = Batch::encode(&members).map_err(Error::of_frame)?;
         if frame.len() > self.scope.settings().max_value_size {
             return Ok(WriteOutcome::Rejected);
         }
@@ -135,7 +135,7 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ComposedStore<V, C> {
     /// Reports on writes whose outcome the caller is not told.
     fn report_side_writes(&self, outcomes: Vec<Result<WriteOutcome, Error>>) {
         for _ in outcomes.iter().filter(|outcome| matches!(outcome, Ok(WriteOutcome::Rejected))) {
-            self.scope.emit(self.scope.event(EventKind::WriteRejected));
+            self.scope.emit(self.scope.event(EventKind::FillRejected));
         }
         self.report_failure(outcomes);
     }

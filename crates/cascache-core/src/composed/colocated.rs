@@ -96,7 +96,7 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ColocatedStore<V, C> {
                 encoded.push(Fill::new(fill.key, &payload[..], fill.token, fill.ttl));
             }
         }
-        let written = one_each(self.records.write(&self.scope, &encoded).await, &encoded)
+        let written = one_each(self.records.fill(&self.scope, &encoded).await, &encoded)
             .unwrap_or_else(|error| vec![Err(error); encoded.len()]);
         interleave(payloads, written).into_iter().collect()
     }

@@ -25,7 +25,7 @@ const CONCURRENT_CALLS: usize = 512;
 
 /// A store of values in any [`Provider`], through a [`Codec`], with versions in any [`GenStore`].
 ///
-/// Versions are local by default, which keeps the promise within one process. Processes that must
+/// By default the versions are this cache's own, shared only with its clones. Caches that must
 /// invalidate each other need a [shared gen store](Self::gen_store), whether or not they share the
 /// provider.
 ///

@@ -80,7 +80,9 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ComposedStore<V, C> {
 
     pub(super) fn single_entry(&self, value: &Encoded<'_>) -> Result<(String, Entry), Error> {
         let name = self.single_names.name(value.member.key);
-        let frame = Single::new(value.member.version, value.member.payload).encode()?;
+        let frame = Single::new(value.member.version, value.member.payload)
+            .encode()
+            .map_err(Error::of_frame)?;
         let input = CostInput { key: &name, bytes: &frame, kind: EntryKind::Single, members: 1 };
         let cost = (self.scope.settings().cost)(&input);
         Ok((name, Entry::new(frame, cost, Some(value.ttl))))

@@ -21,7 +21,7 @@ pub enum EventKind {
     /// A batch entry could not be served, so it was deleted and the read went on to single entries.
     BatchRejected(Reason),
     /// The store turned a value down, as too heavy or for lack of room.
-    WriteRejected,
+    FillRejected,
     /// A value was not stored, because its key was invalidated while it loaded.
     FillLost,
     /// A key or a value is over a limit, or the value cannot be encoded.
@@ -125,7 +125,7 @@ impl EventKind {
         match self {
             Self::Healed(_) => "healed",
             Self::BatchRejected(_) => "batch_rejected",
-            Self::WriteRejected => "write_rejected",
+            Self::FillRejected => "fill_rejected",
             Self::FillLost => "fill_lost",
             Self::Uncacheable => "uncacheable",
             Self::StoreError => "store_error",

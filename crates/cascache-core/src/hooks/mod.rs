@@ -10,7 +10,7 @@ pub use event::{Event, EventKind, Reason};
 ///
 /// # Contract
 ///
-/// It runs on the task that caused the event, outside the cache's locks. It must not block or
+/// It runs outside the cache's locks, on a caller's task or a background one. It must not block or
 /// panic; put anything slow behind [`Buffered`]. To fan out, call
 /// [`Builder::hooks`](crate::Builder::hooks) several times or pass a `Vec<Box<dyn Hooks>>`.
 ///

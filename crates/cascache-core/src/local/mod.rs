@@ -40,7 +40,8 @@ impl LocalGenStore {
     }
 
     /// How long a new version is kept, and so the longest load that can still be stored: 60 s by
-    /// default. Storing a value extends its version to the value's TTL.
+    /// default. Storing a value extends its version to the value's TTL. Like any TTL, it is rounded
+    /// up to a millisecond.
     #[must_use]
     pub fn retention(self, retention: Duration) -> Self {
         Self { retention: Ttl::new(retention), ..self }

@@ -128,7 +128,7 @@ impl RedisRecords {
             if !seen.satisfies(want) {
                 match via == Via::Get || discards.len() > discards_before {
                     true => open.push(at),
-                    false => scope.emit(scope.event(EventKind::WriteRejected).with_key(keys[at])),
+                    false => scope.emit(scope.event(EventKind::FillRejected).with_key(keys[at])),
                 }
             }
             Ok(seen)

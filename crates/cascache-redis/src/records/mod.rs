@@ -166,13 +166,14 @@ impl KeyMutator for RedisRecords {
         })
     }
 
-    fn write<'a>(
+    fn fill<'a>(
         &'a self,
         scope: &'a Scope,
         fills: &'a [Fill<'a, [u8]>],
     ) -> BoxFuture<'a, Vec<Result<WriteOutcome, Error>>> {
         let item = |fill: &Fill<'a, [u8]>| {
-            let frame = Single::new(fill.token.to_bits(), fill.value).encode()?;
+            let frame =
+                Single::new(fill.token.to_bits(), fill.value).encode().map_err(Error::of_frame)?;
             Ok((fill.key, [Bytes::from(frame).into(), fill.ttl.into()]))
         };
         let items: Result<Vec<_>, Error> = fills.iter().map(item).collect();

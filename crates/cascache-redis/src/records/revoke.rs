@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use cascache_core::backend::{Revocation, Scope};
 use cascache_core::hooks::EventKind;
-use cascache_core::{Bytes, Error};
+use cascache_core::{Bytes, Error, ErrorKind};
 use tokio::time::sleep;
 
 use super::outbox::{Debt, Epoch};
@@ -85,7 +85,18 @@ impl Shared {
             Attempt { shared: self, origin: &origin, what: Some(what), epoch: self.outbox.epoch() };
         let result = self.apply(&origin, what).await;
         attempt.end(&result);
-        result
+        result.map_err(|error| {
+            if error.kind() == ErrorKind::Closed {
+                return error;
+            }
+            let message = format!(
+                "the invalidation is being retried, so do not repeat the write: {}",
+                error.message()
+            );
+            Error::new(error.kind(), message)
+                .with_unconfirmed_keys(error.unconfirmed_keys())
+                .with_source(error)
+        })
     }
 
     async fn apply(&self, origin: &Origin, what: Revocation<'_>) -> Result<(), Error> {

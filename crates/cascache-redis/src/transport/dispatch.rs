@@ -8,6 +8,7 @@ use futures_util::future::join_all;
 use tokio::time::{Instant, timeout_at};
 
 use super::layout::Layout;
+use super::link::timed_out;
 use super::node::{Node, PIPELINE_WEIGHT};
 use super::op::ScriptBy;
 use super::pipeline::{Call, Outcome, Route};
@@ -135,7 +136,15 @@ impl Router {
         let _ = timeout_at(deadline, self.discovered()).await;
         for _ in 0..ATTEMPTS {
             let send = |Group { node, places, calls }| async move {
-                let mut calls = node.send(calls, deadline).await;
+                // A node times its queue from the front, and a retry is due before those ahead of it.
+                let too_late = |_| {
+                    Call::all_failed(
+                        Vec::len(&places),
+                        &timed_out(&node.address, self.options().timeout),
+                    )
+                };
+                let mut calls =
+                    timeout_at(deadline, node.send(calls, deadline)).await.unwrap_or_else(too_late);
                 calls.iter_mut().for_each(|call| self.review(call, &node));
                 places.into_iter().zip(calls)
             };

@@ -8,6 +8,7 @@ use cascache_core::{Error, ErrorKind};
 use tokio::runtime::Handle;
 use tokio::time::timeout;
 
+use super::reply::CHECK_CREDENTIALS;
 use super::stamp::hello_field;
 use super::{Stamp, unexpected};
 use crate::builder::Options;
@@ -77,7 +78,10 @@ impl Dialer {
             Err(_) => Error::new(ErrorKind::Timeout, format!("no answer within {limit:?}")),
         };
         let cure = match error.kind() {
-            ErrorKind::Denied => "; check the user and password in the URL",
+            ErrorKind::Denied => CHECK_CREDENTIALS,
+            _ if error.to_string().contains("ertificate") => {
+                "; if a private authority signed it, pass that to `tls_roots`"
+            }
             ErrorKind::Config => "",
             _ => "; check that it is running there, and whether it expects TLS",
         };

@@ -17,6 +17,7 @@ use super::link::timed_out;
 use super::pipeline::{Call, Outcome, Pipeline, Request, Shortcuts};
 use super::router::within;
 use super::{Dialer, Link, Stamp};
+use crate::builder::Options;
 use crate::client::Address;
 
 /// The weight at which a pipeline takes no more requests.
@@ -85,13 +86,13 @@ impl Node {
     /// takes one timer instead of one for each caller.
     pub(super) async fn send(&self, calls: Vec<Call>, deadline: Instant) -> Vec<Call> {
         let (count, dialer) = (calls.len(), &self.context.dialer);
-        let failed = |error: Error| (0..count).map(|_| Call::failed(error.clone())).collect();
+        let failed = |error: Error| Call::all_failed(count, &error);
         if let Err(error) = self.check() {
             return failed(error);
         }
         let (done, answered) = oneshot::channel();
         if let Err(TrySendError::Full(request)) =
-            self.queue.try_send(Request { calls, deadline, done })
+            self.queue.try_send(Request { calls, deadline, done: Some(done) })
             && within(&dialer.runtime, async {
                 timeout_at(deadline, self.queue.send(request)).await
             })
@@ -132,6 +133,14 @@ impl Queue {
         }
     }
 
+    /// The next request, or with no `room` for it only the expiry of those that wait.
+    async fn next_if_room(&mut self, room: usize, too_late: &Error) -> Option<Request> {
+        if room == 0 {
+            self.expire(too_late).await;
+        }
+        self.next().await
+    }
+
     /// Fails each request when it is due, for as long as it is polled.
     async fn expire(&mut self, error: &Error) {
         while let Some(request) = self.next().await {
@@ -154,9 +163,7 @@ impl Queue {
             requests.push(request);
         }
         let now = Instant::now();
-        for request in
-            requests.extract_if(.., |request| request.deadline <= now || request.done.is_closed())
-        {
+        for request in requests.extract_if(.., |request| !request.is_wanted(now)) {
             request.end(|| Outcome::Failed(too_late.clone()));
         }
         requests
@@ -219,14 +226,15 @@ impl Driver {
 
     /// Serves requests until the link breaks or the node is dropped.
     async fn serve(&mut self, link: &Link, mut stamp: Stamp, too_late: &Error) -> Option<Break> {
-        let stamps = self.context.dialer.options.stamps;
+        let Options { stamps, timeout, .. } = self.context.dialer.options;
         let merge_reads = !self.context.dialer.target.is_cluster();
         let (mut pipelines, mut exchanges) = (VecDeque::<Pipeline>::new(), VecDeque::new());
         let mut full_until: Option<Instant> = None;
         let mut alarm = pin!(sleep(Duration::ZERO));
         let broken = loop {
-            // Requests are served in order, so none that is queued is due much sooner.
-            let due = pipelines.iter().map(|pipeline| pipeline.deadline).min();
+            // A caller's time may have gone on queueing. The server is to blame only after a whole timeout.
+            let silent_at = pipelines.front().map(|oldest| oldest.sent + timeout);
+            let due = pipelines.iter().filter_map(Pipeline::deadline).chain(silent_at).min();
             if let Some(due) = due.filter(|due| *due != alarm.deadline()) {
                 alarm.as_mut().reset(due);
             }
@@ -250,8 +258,14 @@ impl Driver {
                         full_until = Some(Instant::now() + FULL_FOR);
                     }
                 }
-                () = &mut alarm, if due.is_some() => break Break::Down(too_late.clone()),
-                first = self.requests.next(), if pipelines.len() < PIPELINES_IN_FLIGHT => {
+                () = &mut alarm, if due.is_some() => {
+                    let now = Instant::now();
+                    if silent_at <= Some(now) {
+                        break Break::Down(too_late.clone());
+                    }
+                    pipelines.iter_mut().for_each(|pipeline| pipeline.expire(now, too_late));
+                }
+                first = self.requests.next_if_room(PIPELINES_IN_FLIGHT - pipelines.len(), too_late) => {
                     let requests = self.requests.batch(first?, too_late);
                     if requests.is_empty() {
                         continue;

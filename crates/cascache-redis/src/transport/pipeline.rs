@@ -36,6 +36,10 @@ impl Call {
         Self { outcome: Outcome::Failed(error), ..Self::new(Op::get(Bytes::new())) }
     }
 
+    pub(super) fn all_failed(count: usize, error: &Error) -> Vec<Self> {
+        (0..count).map(|_| Self::failed(error.clone())).collect()
+    }
+
     pub(super) fn is_open(&self) -> bool {
         matches!(self.outcome, Outcome::Unsent | Outcome::Interrupted(_))
     }
@@ -75,7 +79,8 @@ impl Outcome {
 pub(super) struct Request {
     pub(super) calls: Vec<Call>,
     pub(super) deadline: Instant,
-    pub(super) done: oneshot::Sender<Vec<Call>>,
+    /// Taken when the caller is told that it is too late. The calls stay, to match up the replies.
+    pub(super) done: Option<oneshot::Sender<Vec<Call>>>,
 }
 
 impl Request {
@@ -85,7 +90,15 @@ impl Request {
 
     pub(super) fn end(mut self, outcome: impl Fn() -> Outcome) {
         self.calls.iter_mut().for_each(|call| call.outcome = outcome());
-        let _ = self.done.send(self.calls);
+        self.answer();
+    }
+
+    pub(super) fn is_wanted(&self, now: Instant) -> bool {
+        now < self.deadline && self.done.as_ref().is_some_and(|done| !done.is_closed())
+    }
+
+    fn answer(self) {
+        let _ = self.done.map(|done| done.send(self.calls));
     }
 }
 
@@ -100,8 +113,7 @@ pub(super) struct Shortcuts {
 
 pub(super) struct Pipeline {
     requests: Vec<Request>,
-    /// When the most urgent of them is due.
-    pub(super) deadline: Instant,
+    pub(super) sent: Instant,
     stamp: Stamp,
     /// The place of the command that asks the server who it is.
     question: usize,
@@ -159,9 +171,11 @@ impl Pipeline {
         // an invalidation one write to the socket, since fred flushes after every script.
         let place = if calls().all(|call| call.op.only_invalidates()) { 0 } else { commands.len() };
         commands.insert(place, question);
-        let deadline =
-            requests.iter().map(|request| request.deadline).min().unwrap_or_else(Instant::now);
-        (Self { requests, deadline, stamp, question: place, merged, reservations }, commands)
+
+        (
+            Self { requests, sent: Instant::now(), stamp, question: place, merged, reservations },
+            commands,
+        )
     }
 
     /// Takes out of `replies` the one that tells who gave them.
@@ -189,8 +203,8 @@ impl Pipeline {
         let (mut merged, mut replies) = (merged.into_iter(), replies.into_iter());
         let mut reservations = self.reservations.into_iter();
         let mut full = false;
-        for Request { mut calls, done, .. } in self.requests {
-            for call in &mut calls {
+        for mut request in self.requests {
+            for call in &mut request.calls {
                 let (reply, reservation) = if self.merged > 0 && matches!(call.op, Op::Get { .. }) {
                     (merged.next(), None)
                 } else {
@@ -209,9 +223,28 @@ impl Pipeline {
                     (None, _) => Outcome::Unsent,
                 };
             }
-            let _ = done.send(calls);
+            request.answer();
         }
         full
+    }
+
+    /// When the first of the callers who still wait must be answered.
+    pub(super) fn deadline(&self) -> Option<Instant> {
+        self.requests
+            .iter()
+            .filter(|request| request.done.is_some())
+            .map(|request| request.deadline)
+            .min()
+    }
+
+    /// Fails the callers whose time is up.
+    pub(super) fn expire(&mut self, now: Instant, error: &Error) {
+        for request in self.requests.iter_mut().filter(|request| request.deadline <= now) {
+            let _ = request
+                .done
+                .take()
+                .map(|done| done.send(Call::all_failed(request.calls.len(), error)));
+        }
     }
 
     pub(super) fn abort(self, outcome: impl Fn() -> Outcome) {

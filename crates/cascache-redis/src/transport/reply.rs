@@ -4,6 +4,8 @@ use cascache_core::{Bytes, Error, ErrorKind};
 
 use crate::client::{Reply, without_arguments};
 
+pub(super) const CHECK_CREDENTIALS: &str = "; check the user and password in the URL (for a Sentinel, `sentinelUsername` and `sentinelPassword`)";
+
 /// The error that `reply` amounts to where something else was expected.
 pub fn unexpected(reply: &Reply) -> Error {
     let Reply::Error(line) = reply else {
@@ -13,9 +15,9 @@ pub fn unexpected(reply: &Reply) -> Error {
         );
     };
     let line = without_arguments(line);
-    let acl = "; grant the ACL rules listed in docs/production.md";
+    let acl = "; grant the ACL rules listed in cascache's docs/production.md";
     let (kind, cure) = match line.split(' ').next().unwrap_or_default() {
-        "NOAUTH" | "WRONGPASS" => (ErrorKind::Denied, "; check the user and password in the URL"),
+        "NOAUTH" | "WRONGPASS" => (ErrorKind::Denied, CHECK_CREDENTIALS),
         "NOPERM" => (ErrorKind::Denied, acl),
         _ if line.contains("ACL failure") || line.contains("user executing the script") => {
             (ErrorKind::Denied, acl)

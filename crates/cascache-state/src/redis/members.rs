@@ -143,10 +143,18 @@ impl RedisMemberSets {
     }
 }
 
+impl Deadlines {
+    fn have_passed(self, now: Duration) -> bool {
+        self.member.min(self.set) <= now
+    }
+}
+
 struct MemberKind;
 
 enum Change {
     Add(String, Deadlines),
+    /// An addition that stands for a removal too, which must happen even if the addition lapses.
+    Replace(String, Deadlines),
     Admit(String, Deadlines, usize),
     CountWith(String, usize),
     Remove(String),
@@ -175,7 +183,12 @@ impl Kind for MemberKind {
             )
         };
         Ok(match change {
-            Change::Add(member, until) => addition(member, until, Bytes::new()),
+            Change::Replace(member, until) if until.have_passed(now) => {
+                Words::new("remove", [name(member)])
+            }
+            Change::Add(member, until) | Change::Replace(member, until) => {
+                addition(member, until, Bytes::new())
+            }
             Change::Admit(member, until, limit) => addition(member, until, number(*limit as u64)),
             Change::CountWith(member, limit) => {
                 Words::new("count_with", [name(member), number(*limit as u64)])
@@ -196,12 +209,18 @@ impl Kind for MemberKind {
     }
 
     fn absorb(queued: &mut Change, next: Change) -> Result<(), Change> {
-        *queued = next;
+        *queued = match (&*queued, next) {
+            (Change::Remove(_) | Change::Replace(..), Change::Add(member, until)) => {
+                Change::Replace(member, until)
+            }
+            (_, next) => next,
+        };
         Ok(())
     }
 
     fn part(change: &Change) -> Option<&str> {
-        if let Change::Add(member, _) | Change::Remove(member) = change {
+        if let Change::Add(member, _) | Change::Replace(member, _) | Change::Remove(member) = change
+        {
             Some(member)
         } else {
             None
@@ -209,12 +228,14 @@ impl Kind for MemberKind {
     }
 
     fn has_lapsed(change: &Change, now: Duration) -> bool {
-        matches!(change, Change::Add(_, until) if until.member.min(until.set) <= now)
+        matches!(change, Change::Add(_, until) if until.have_passed(now))
     }
 
     fn replay(change: &Change, slot: &mut Slot<'_, MemberSet>) {
         match change {
-            Change::Add(member, until) => drop(slot.add_member(member, *until)),
+            Change::Add(member, until) | Change::Replace(member, until) => {
+                slot.add_member(member, *until);
+            }
             Change::Remove(member) => drop(slot.remove_member(member)),
             Change::Delete => drop(slot.remove()),
             Change::Admit(..) | Change::CountWith(..) | Change::Prune => {}

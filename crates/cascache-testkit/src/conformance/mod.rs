@@ -63,7 +63,7 @@ pub fn hooks(hooks: &impl Hooks) -> usize {
     let kinds = [
         EventKind::Healed(Reason::Corrupt),
         EventKind::BatchRejected(Reason::MemberMissing),
-        EventKind::WriteRejected,
+        EventKind::FillRejected,
         EventKind::FillLost,
         EventKind::Uncacheable,
         EventKind::StoreError,

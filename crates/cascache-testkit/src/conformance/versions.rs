@@ -42,9 +42,9 @@ impl<S: KeyMutator> View<'_, S> {
         self.store.read(&self.scope, &[key], intent).await.pop().expect("an answer")
     }
 
-    async fn write(&self, key: &str, payload: &[u8], token: Token) -> WriteOutcome {
+    async fn fill(&self, key: &str, payload: &[u8], token: Token) -> WriteOutcome {
         let fills = [Fill::new(key, payload, token, minute())];
-        self.store.write(&self.scope, &fills).await.pop().expect("an answer").expect("write")
+        self.store.fill(&self.scope, &fills).await.pop().expect("an answer").expect("fill")
     }
 }
 
@@ -144,16 +144,16 @@ pub async fn key_mutator(store: &impl KeyMutator) {
         let Found::Miss(Some(token)) = view.read("k", Intent::Load).await else {
             panic!("a loading read reserves a version");
         };
-        assert_eq!(view.write("k", b"x", Token::mint()).await, WriteOutcome::VersionMismatch);
+        assert_eq!(view.fill("k", b"x", Token::mint()).await, WriteOutcome::VersionMismatch);
         for payload in awkward_payloads() {
-            assert_eq!(view.write("k", &payload, token).await, WriteOutcome::Stored);
+            assert_eq!(view.fill("k", &payload, token).await, WriteOutcome::Stored);
             let found = view.read("k", Intent::Load).await;
             assert!(matches!(found, Found::Hit(hit) if hit.value == payload && hit.token == token));
         }
         assert_eq!(view.reserve("k").await, token, "a value keeps its version");
 
         view.revoke(what).await;
-        assert_eq!(view.write("k", b"late", token).await, WriteOutcome::VersionMismatch);
+        assert_eq!(view.fill("k", b"late", token).await, WriteOutcome::VersionMismatch);
     }
     assert!(matches!(view.read("k", Intent::Load).await, Found::Held));
     gen_store(store).await;

@@ -33,6 +33,11 @@ impl Sentinel {
         format!("redis-sentinel://127.0.0.1:{}?sentinelServiceName={SERVICE}", self.sentinel.port())
     }
 
+    /// The Sentinel itself.
+    pub fn sentinel(&self) -> &Server {
+        &self.sentinel
+    }
+
     /// The server that the Sentinel names as the primary.
     pub fn primary(&self) -> &Server {
         let address = self.sentinel.run(&["SENTINEL", "GET-MASTER-ADDR-BY-NAME", SERVICE]);

@@ -40,6 +40,8 @@ async fn count(name: &str, cache: Cache<u64>) -> Result<()> {
     }
     let change = region.change();
     ensure!(cache.stats().misses == misses, "{name} missed");
+    // Local hits never yield, so no background task runs, and allocates, in between.
+    ensure!(cache.stats().local_hits == 0 || change.allocations == 0, "{name} allocates");
     println!("{name}\t{:.1}", (change.allocations + change.reallocations) as f64 / HITS as f64);
     Ok(cache.close().await?)
 }

@@ -69,7 +69,7 @@ async fn memory_is_bounded_by_weight_and_reports_what_is_too_heavy() {
         cache.get_or_load_many(&keys(300), load).await.unwrap();
         assert_eq!(cache.get_many(&keys(300)).await.unwrap().found.len(), kept);
     }
-    assert_eq!(events.count(EventKind::WriteRejected), 600);
+    assert_eq!(events.count(EventKind::FillRejected), 600);
 }
 
 #[tokio::test]

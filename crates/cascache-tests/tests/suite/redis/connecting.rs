@@ -9,7 +9,7 @@ use cascache::client::redis_v1::RedisRs;
 use cascache::codec::Json;
 use cascache::state::{Backing, Options, RedisCounters, RedisMemberSets};
 use cascache::{Cache, Composed, ErrorKind, Redis};
-use cascache_testkit::servers::{Server, free_port};
+use cascache_testkit::servers::{Cluster, Sentinel, Server, free_port};
 use fred::prelude::{ClientLike, KeysInterface};
 use tokio::net::{TcpListener, TcpStream};
 use tokio_rustls::rustls;
@@ -19,6 +19,7 @@ use crate::rig::{Client, Db, PATIENCE, assert_says, eventually, for_each_client}
 for_each_client!(
     passwords_work_and_never_show,
     the_documented_acl_is_enough,
+    the_documented_acl_is_enough_in_a_cluster_and_under_sentinel,
     an_unfit_server_is_refused_with_the_cure,
     tls_checks_the_certificate,
     closing_a_cache_closes_only_a_connection_that_it_owns,
@@ -64,11 +65,41 @@ async fn passwords_work_and_never_show(client: Client) {
     assert!(!refused.to_string().contains("hunter2"), "{refused}");
 }
 
-async fn the_documented_acl_is_enough(client: Client) {
+/// Runs the manual's `ACL SETUSER` for `user`.
+fn grant(server: &Server, user: &str) {
     let manual = include_str!("../../../../../docs/production.md");
-    let rules = manual.split_once("ACL SETUSER ").unwrap().1.split_once("```").unwrap().0;
+    let rules =
+        manual.split_once(&format!("ACL SETUSER {user} ")).unwrap().1.split_once("```").unwrap().0;
+    server.run(
+        &["ACL", "SETUSER", user].into_iter().chain(rules.split_whitespace()).collect::<Vec<_>>(),
+    );
+}
+
+async fn the_documented_acl_is_enough_in_a_cluster_and_under_sentinel(client: Client) {
+    let (cluster, sentinel) = (Cluster::start(), Sentinel::start());
+    let servers = || cluster.primaries().iter().chain([sentinel.primary()]);
+    servers().for_each(|server| grant(server, "cascache"));
+    grant(sentinel.sentinel(), "cascache-watch");
+    let with_user = |url: String| url.replace("//", "//cascache:password@");
+    let watching = |password| {
+        with_user(sentinel.url()) + "&sentinelUsername=cascache-watch&sentinelPassword=" + password
+    };
+    for url in [with_user(cluster.url()), watching("password")] {
+        exercise(&cache_on(&client.connect(&url).await)).await;
+    }
+    assert!(
+        servers().chain([sentinel.sentinel()]).all(|server| server.run(&["ACL", "LOG"]).is_empty())
+    );
+    assert_says(
+        client.to(&watching("wrong")).connect().await,
+        ErrorKind::Denied,
+        "`sentinelPassword`",
+    );
+}
+
+async fn the_documented_acl_is_enough(client: Client) {
     let server = Server::with_config("user default off");
-    server.run(&["ACL", "SETUSER"].into_iter().chain(rules.split_whitespace()).collect::<Vec<_>>());
+    grant(&server, "cascache");
     let redis =
         client.connect(&format!("redis://cascache:password@127.0.0.1:{}/1", server.port())).await;
     exercise(&cache_on(&redis)).await;
@@ -191,7 +222,7 @@ async fn tls_checks_the_certificate(client: Client) {
         client.to(&format!("rediss://127.0.0.1:{port}")).tls_roots(&roots).connect()
     };
     exercise(&cache_on(&connect(own.cert.pem()).await.unwrap())).await;
-    assert_says(connect(stranger.cert.pem()).await, ErrorKind::Unavailable, "ertificate");
+    assert_says(connect(stranger.cert.pem()).await, ErrorKind::Unavailable, "`tls_roots`");
 }
 
 /// For a server that was built without TLS.

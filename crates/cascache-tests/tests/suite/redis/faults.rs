@@ -80,7 +80,7 @@ async fn a_full_server_serves_and_invalidates(client: Client) {
         for key in ["invalidated", "written", "new"] {
             assert_eq!((rig.db.read(&a, key).await, a.get(key).await.unwrap()), (row, None));
         }
-        assert!(rig.events.count(EventKind::WriteRejected) >= 3);
+        assert!(rig.events.count(EventKind::FillRejected) >= 3);
         if rig.shares_values() {
             assert_eq!(
                 a.set_if_version("refused", 0, version).await.unwrap(),

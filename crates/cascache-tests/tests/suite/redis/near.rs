@@ -89,9 +89,9 @@ async fn a_cut_node_serves_nothing_old_and_recovers(client: Client) {
         keep_copy(&rig, &cut.cache, "k").await;
         cut.proxy.set(traffic);
         let row = rig.db.commit();
-        writer.invalidate("k").await.unwrap();
+        tokio::try_join!(writer.invalidate("k"), writer.invalidate_many(&["x", "y"])).unwrap();
         assert_eq!(rig.db.read(&cut.cache, "k").await, row);
-        assert!(!peer_waits(&rig).is_empty());
+        assert_eq!(peer_waits(&rig).len(), 2, "both waited, side by side, for the one lease");
 
         eventually(async || {
             nodes_on_board(&rig) == 1 && rig.events.count(EventKind::LeaseLost) > 0

@@ -17,6 +17,7 @@ use crate::rig::{
 for_each_client!(
     a_silent_server_trips_the_breaker_until_it_answers,
     a_late_reply_reaches_nobody,
+    a_caller_that_queued_too_long_does_not_cost_the_connection,
     a_resent_reservation_brings_no_token_back,
     a_service_starts_while_redis_is_down,
     an_outage_sends_one_load_at_a_time_and_none_from_before_the_call,
@@ -76,6 +77,22 @@ async fn a_late_reply_reaches_nobody(client: Client) {
         cache.get("one").await.is_ok_and(|row| row.map(|row| assert_eq!(row, 1)).is_some())
     })
     .await;
+}
+
+async fn a_caller_that_queued_too_long_does_not_cost_the_connection(client: Client) {
+    let rig = store(client);
+    let process = Proxied::with(&rig, |redis| redis.timeout(4 * SHORT)).await;
+    let connections = || rig.server().info("total_connections_received").parse::<u32>().unwrap();
+    let before = connections();
+    process.proxy.set(Traffic::RepliesHeld);
+    let mut read = pin!(process.cache.get("k"));
+    assert!(poll_once(read.as_mut()).await.is_pending());
+    // Blocking the only thread keeps the request in the queue for most of its time.
+    std::thread::sleep(3 * SHORT);
+    assert_says(read.await, ErrorKind::Timeout, "`timeout`");
+    process.proxy.set(Traffic::Flowing);
+    assert_eq!(process.cache.get("k").await.unwrap(), None);
+    assert_eq!(connections(), before + 1, "only the one that asks is new");
 }
 
 async fn a_resent_reservation_brings_no_token_back(client: Client) {

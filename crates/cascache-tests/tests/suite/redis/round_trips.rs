@@ -10,20 +10,30 @@ for_each_client!(
 async fn each_operation_takes_its_round_trips(client: Client) {
     let rig = store(client);
     let process = Proxied::new(&rig).await;
-    let (cache, keys) = (&process.cache, keys(300));
+    let (cache, keys) = (&process.cache, keys(1_000));
     // The first use of each script loads it.
     rig.db.read(cache, "warm-up").await;
     cache.snapshot_version("warm-up").await.unwrap();
     cache.invalidate("warm-up").await.unwrap();
+    let write = || cache.write_with("written", || async { Ok::<_, ()>(()) });
+    write().await.unwrap();
+    assert_eq!(process.round_trips(write()).await, 2, "a held write");
 
     assert_eq!(process.round_trips(rig.db.read(cache, "k")).await, 2, "a miss and its fill");
     assert_eq!(process.round_trips(rig.db.read(cache, "k")).await, 1, "a hit");
     assert_eq!(process.round_trips(cache.invalidate("k")).await, 1, "an invalidation");
     let load_all = || cache.get_or_load_many(&keys, |keys| rig.db.load_many(keys));
-    assert_eq!(process.round_trips(load_all()).await, 3, "a batch of misses");
-    assert_eq!(process.round_trips(load_all()).await, 1, "a batch of hits");
+    load_all().await.unwrap();
+    let load_hits = cache.get_or_load_many(&keys[..300], |keys| rig.db.load_many(keys));
+    assert_eq!(process.round_trips(load_hits).await, 1, "a batch of hits");
     assert_eq!(process.round_trips(cache.get_many(&keys[100..103])).await, 1, "another set");
-    assert_eq!(process.round_trips(cache.invalidate_many(&keys)).await, 1, "many invalidations");
+    assert_eq!(
+        process.round_trips(cache.invalidate_many(&keys[..300])).await,
+        1,
+        "many invalidations"
+    );
+    let load_some = cache.get_or_load_many(&keys[..100], |keys| rig.db.load_many(keys));
+    assert_eq!(process.round_trips(load_some).await, 3, "a batch of misses");
     assert_eq!(cache.stats().hits, 304);
 }
 

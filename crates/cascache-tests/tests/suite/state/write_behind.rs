@@ -197,8 +197,11 @@ async fn a_late_addition_does_not_end_the_set_of_others(client: Client) {
     let (late, other) =
         (&scene.process, Process::on(backing(client, &scene.server.url()).await, &options));
     other.sets.add("k", "other").await.unwrap();
+    other.sets.add("k", "removed").await.unwrap();
     // The worker shares this thread, so nothing is sent before the clock has moved.
     late.sets.add("k", "lapsed").await.unwrap();
+    late.sets.remove("k", "removed").await.unwrap();
+    late.sets.add("k", "removed").await.unwrap();
     late.counters.increment("k", 1).await.unwrap();
     clock.advance(SECOND);
     late.sets.add("k", "late").await.unwrap();
