@@ -203,6 +203,7 @@ async fn a_dropped_invalidation_goes_through(client: Client) {
         let rig = Rig::new(topology, client);
         let (cache, other) = (rig.cache().await, rig.cache().await);
         rig.db.read(&other, "k").await;
+        assert_eq!(other.get("k").await.unwrap(), Some(0));
         assert!(poll_once(pin!(cache.invalidate("k"))).await.is_pending());
         drop(cache);
         eventually(async || other.get("k").await.unwrap().is_none()).await;
