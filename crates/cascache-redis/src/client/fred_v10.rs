@@ -113,7 +113,6 @@ impl FredConnection {
         match (name, &mut args[..]) {
             ("GET", [key]) => Box::pin(client.get(take(key))),
             ("MGET", _) => Box::pin(client.mget(args)),
-            ("EXISTS", _) => Box::pin(client.exists(args)),
             ("INFO", [section]) if *section == "replication" => {
                 Box::pin(client.info(Some(InfoKind::Replication)))
             }

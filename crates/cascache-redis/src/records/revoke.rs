@@ -11,11 +11,10 @@ use cascache_core::{Bytes, Error, ErrorKind};
 use tokio::time::sleep;
 
 use super::outbox::{Debt, Epoch};
-use super::{clear, name, scripts};
-use crate::client::Command;
+use super::{clear, name, names, scripts};
 use crate::handle::Shared;
 use crate::near::{self, Change, Role};
-use crate::transport::{Arg, Op};
+use crate::transport::Arg;
 
 const FIRST_RETRY_PAUSE: Duration = Duration::from_millis(20);
 const LONGEST_RETRY_PAUSE: Duration = Duration::from_millis(500);
@@ -131,27 +130,21 @@ impl Shared {
             return Ok(());
         }
 
-        let mut ops =
-            self.router.spread(script, shared, keys.iter().map(|key| (name(scope, key), [])));
-        // Just before the last script, with which it then shares a write to the socket.
-        let last = ops.len() - 1;
-        let keys_before_last = keys.len() - ops[last].key_count();
-        if let Role::Guest = origin.role {
-            ops.insert(last, Op::Plain(Command::new("EXISTS", [near::board_name(scope)])));
-        }
-        let mut answers = self.router.run_by_key(ops).await;
-        let has_board = match origin.role {
-            Role::Member(_) => true,
-            Role::Guest => match answers.remove(keys_before_last) {
-                Ok(exists) => exists.reply.into_int()? == 1,
-                // The board's Cluster node is away, which must not fail the keys of the others.
-                Err(error) => {
-                    if answers.iter().all(Result::is_ok) {
-                        scope.emit(scope.event(EventKind::VersionStoreError).with_error(&error));
-                    }
-                    false
+        // A guest asks for the board in the same script, and so at no extra round trip.
+        let board = matches!(origin.role, Role::Guest).then(|| near::board_name(scope).into());
+        let items = names(scope, keys).chain(board).map(|name| (name, []));
+        let mut answers = self.router.run_by_key(self.router.spread(script, shared, items)).await;
+        let has_board = match answers.split_off(keys.len()).pop() {
+            None => true,
+            Some(Ok(exists)) => exists.reply.into_int()? == 1,
+            Some(Err(error)) if error.kind() == ErrorKind::Denied => return Err(error),
+            // The board's Cluster node is away, which must not fail the keys of the others.
+            Some(Err(error)) => {
+                if answers.iter().all(Result::is_ok) {
+                    scope.emit(scope.event(EventKind::VersionStoreError).with_error(&error));
                 }
-            },
+                false
+            }
         };
         let failed =
             keys.iter().zip(&answers).filter(|(_, answer)| answer.is_err()).map(|(key, _)| *key);

@@ -64,18 +64,12 @@ impl Router {
         ops
     }
 
-    /// Runs `ops`, and answers once for each key of a [spread](Self::spread) script and once for any
-    /// other op.
+    /// Runs [spread](Self::spread) scripts, and answers once for each key.
     pub(crate) async fn run_by_key(&self, ops: Vec<Op>) -> Vec<Result<Answer, Error>> {
-        let keys_of =
-            |op: &Op| if let Op::Eval { keys, .. } = op { Some(keys.len()) } else { None };
+        let keys_of = |op: &Op| if let Op::Eval { keys, .. } = op { keys.len() } else { 1 };
         let counts: Vec<_> = ops.iter().map(keys_of).collect();
-        let mut answers = Vec::with_capacity(counts.iter().map(|count| count.unwrap_or(1)).sum());
+        let mut answers = Vec::with_capacity(counts.iter().sum());
         for (count, answer) in counts.into_iter().zip(self.run(ops).await) {
-            let Some(count) = count else {
-                answers.push(answer);
-                continue;
-            };
             match answer.and_then(|Answer { reply, stamp }| Ok((reply.into_results(count)?, stamp)))
             {
                 Ok((replies, stamp)) => {

@@ -26,7 +26,7 @@ impl Script {
         Self { source, digest: OnceLock::new(), only_deletes: false }
     }
 
-    /// Declares that the script neither uses the stamp nor returns anything that it read.
+    /// Declares that the script neither uses the stamp nor returns any stored data.
     pub(crate) const fn only_deleting(mut self) -> Self {
         self.only_deletes = true;
         self
@@ -119,10 +119,6 @@ impl Op {
         Self::Eval { script, keys: vec![key], args: args.into_iter().collect() }
     }
 
-    pub(crate) fn key_count(&self) -> usize {
-        if let Self::Eval { keys, .. } = self { keys.len() } else { 1 }
-    }
-
     pub(super) fn key(&self) -> &[u8] {
         match self {
             Self::Get { key, .. } => key,
@@ -132,13 +128,9 @@ impl Op {
         }
     }
 
-    /// Whether it is part of an invalidation, and so brings back no data to vouch for.
+    /// Whether it is an invalidation, and so brings back no data to vouch for.
     pub(super) fn only_invalidates(&self) -> bool {
-        match self {
-            Self::Get { .. } => false,
-            Self::Eval { script, .. } => script.only_deletes,
-            Self::Plain(command) => command.name == "EXISTS",
-        }
+        matches!(self, Self::Eval { script, .. } if script.only_deletes)
     }
 
     /// Roughly how long it keeps the server busy: one for each key and each KiB.

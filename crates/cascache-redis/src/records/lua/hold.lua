@@ -7,7 +7,7 @@ local writer, ttl = ARGV[2], tonumber(ARGV[3])
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 
-for i, key in ipairs(KEYS) do
+local function rewrite(key)
   local holds, kept, last = holds_on(key), {}, 0
   local function keep(holder, expiry)
     kept[#kept + 1] = struct.pack('>c8I8', holder, expiry)
@@ -30,6 +30,10 @@ for i, key in ipairs(KEYS) do
   else
     redis.call('DEL', key)
   end
-  results[i + 1] = 0
+  return 0
+end
+
+for i, key in ipairs(KEYS) do
+  results[i + 1] = is_board(key) and redis.call('EXISTS', key) or rewrite(key)
 end
 return results

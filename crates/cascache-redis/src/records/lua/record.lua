@@ -45,4 +45,9 @@ local function unless_full(...)
   return false
 end
 
+-- A writer that is no near node passes the board after its records, to learn whether it exists.
+local function is_board(key)
+  return key:sub(1, 13) == 'cas:v1:board:'
+end
+
 local results = { 0 }

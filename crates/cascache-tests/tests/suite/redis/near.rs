@@ -76,7 +76,7 @@ async fn an_invalidation_reaches_every_node_and_spares_other_copies(client: Clie
         assert_eq!(nodes.iter().any(|node| local_copy(node, "bystander").is_some()), round < 4);
     }
     rig.server().run(&["ACL", "SETUSER", "default", "-exists"]);
-    assert_says(guest.invalidate("k").await, ErrorKind::Denied, "exists");
+    assert_says(guest.invalidate("k").await, ErrorKind::Denied, "grant the ACL rules");
     let stats = nodes[1].stats();
     assert!(stats.local_hits > 0 && stats.hits > stats.local_hits, "{stats:?}");
 }
