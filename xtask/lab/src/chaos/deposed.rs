@@ -35,7 +35,7 @@ pub(super) fn measure() -> Result<String> {
         {
             let primary = Server::with_config("min-replicas-max-lag 2");
             let link = Proxy::start(&primary);
-            let replica = Server::with_config(
+            let _replica = Server::with_config(
                 &link.url().replace("redis://", "replicaof ").replace(':', " "),
             );
             while !primary.info("slave0").contains("state=online") {
@@ -43,8 +43,8 @@ pub(super) fn measure() -> Result<String> {
             }
             primary.run(&["CONFIG", "SET", "min-replicas-to-write", setting]);
             let reader = reader(&primary.url()).await?;
+            // Promoting the replica would close its socket, which a partition does not let through.
             link.set(Traffic::Silent);
-            replica.run(&["REPLICAOF", "NO", "ONE"]);
             table.row(&[
                 "Partition, with the reader on the old primary's side",
                 name,
