@@ -262,7 +262,10 @@ fn failure(error: fred::error::Error) -> Error {
         _ if error.details().starts_with("NOPERM") => ErrorKind::Denied,
         _ => ErrorKind::Unavailable,
     };
-    Error::new(kind, without_arguments(error.details()))
+    // For a failed socket, fred gives the `Debug` of the system's error.
+    let details = without_arguments(error.details());
+    let sentence = details.split_once("message: \"").and_then(|(_, rest)| rest.split('"').next());
+    Error::new(kind, sentence.unwrap_or(details))
 }
 
 fn lost() -> Error {
