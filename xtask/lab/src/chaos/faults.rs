@@ -75,19 +75,24 @@ impl Fault {
         }
     }
 
-    /// Runs a fleet through this fault for about `length`. Returns what it recorded, and how often
-    /// the fault was seen to take effect.
+    /// Runs a fleet for `warm_up`, then through this fault for about `length`. Returns what it
+    /// recorded, and how often the fault was seen to take effect.
     pub(super) fn inflict(
         self,
         job: Job,
         processes: usize,
+        warm_up: Duration,
         length: Duration,
     ) -> Result<(Totals, u64)> {
         let mut dice = Dice { random: Rng::with_seed(job.seed), length, topology: job.topology };
         let start = |url: String| {
             let fleet = Fleet::start(Job { url, ..job.clone() }, processes)?;
             // On a new board, invalidations wait out its first two seconds.
-            sleep(Duration::from_millis(if job.topology == Topology::Near { 2_200 } else { 300 }));
+            sleep(if job.topology == Topology::Near {
+                Duration::from_millis(2_200)
+            } else {
+                warm_up
+            });
             anyhow::Ok(fleet)
         };
         let left_behind =

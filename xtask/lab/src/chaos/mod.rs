@@ -44,7 +44,9 @@ fn scenarios(plan: &Plan) -> Vec<(Topology, Client, Fault)> {
 
 pub(crate) fn run(plan: &Plan) -> Result<()> {
     println!("Seed {0}; repeat these faults with --seed {0}", plan.seed);
-    let length = Duration::from_secs(if plan.depth == Depth::Quick { 2 } else { 4 });
+    // A quick run is unoptimized, and needs longer to fill the cache before a fault may empty it.
+    let [warm_up, length] = if plan.depth == Depth::Quick { [2_000, 2_000] } else { [300, 4_000] }
+        .map(Duration::from_millis);
     let mut table = Table::new(&[
         "Topology",
         "Client",
@@ -68,7 +70,7 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
             url: String::new(),
             seed: plan.seed,
         };
-        let (totals, fired) = fault.inflict(job, PROCESSES, length)?;
+        let (totals, fired) = fault.inflict(job, PROCESSES, warm_up, length)?;
         rows += 1;
         let figures = [
             count(totals.operations()),
