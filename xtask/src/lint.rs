@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 
-use crate::shell::{Run, cargo, published_crates};
+use crate::shell::{Run, cargo, published_crates, text};
 
 /// Builds, and crates that they must do without.
 const LEAN_BUILDS: [(&str, &[&str]); 4] = [
@@ -20,7 +20,7 @@ pub(crate) fn run() -> Result<()> {
     cargo("clippy --workspace --all-features --all-targets -- --deny warnings").run()?;
     check_feature_sets()?;
     check_lean_builds()?;
-    cargo("doc --workspace --exclude lab --exclude xtask --all-features --no-deps")
+    cargo("doc --workspace --exclude fleet --exclude lab --exclude xtask --all-features --no-deps")
         .env("RUSTDOCFLAGS", "--deny warnings")
         .run()
 }
@@ -31,7 +31,7 @@ fn check_feature_sets() -> Result<()> {
         clippy.args([name, "--features", features, "--", "--deny", "warnings"]).run()
     };
     for package in published_crates()? {
-        let name = package["name"].as_str().context("a package has no name")?;
+        let name = text(&package, "name")?;
         let features = package["features"].as_object().context("a package has no features")?;
         for feature in
             features.keys().map(String::as_str).filter(|feature| *feature != "default").chain([""])

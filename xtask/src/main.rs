@@ -1,10 +1,13 @@
 //! The development tasks: `cargo xtask <task>`.
 
+mod compat;
 mod lint;
 mod model;
 mod package;
 mod server;
 mod shell;
+
+use std::process::Command;
 
 use anyhow::{Result, bail};
 
@@ -15,6 +18,7 @@ usage: cargo xtask <task>
 
   test [--valkey]           all tests; with --valkey, the Redis suites on the pinned Valkey
   lint                      rustfmt, clippy, feature sets, dependency trees and rustdoc
+  compat                    the last release's programs, stored data and processes, on this checkout
   chaos [--quick] [--seed N] [--only TEXT]
                             count stale reads under faults; a full run rewrites docs/guarantees.md
   bench [--quick] [--only TEXT]
@@ -30,6 +34,7 @@ fn main() -> Result<()> {
         ["test", "--valkey"] => test_on_valkey(),
         ["lint"] => lint::run(),
         args @ ["chaos" | "bench", ..] => lab(args),
+        ["compat"] => lab(&["compat", "--quick"]).and_then(|()| compat::run_released_programs()),
         ["model"] => model::run(),
         ["fuzz"] => fuzz("600"),
         ["fuzz", seconds] => fuzz(seconds),
@@ -42,26 +47,27 @@ fn main() -> Result<()> {
 const TEST_THREADS: &str = "--test-threads=6";
 
 fn test() -> Result<()> {
-    cargo("test --workspace --exclude lab --all-features --no-fail-fast --")
+    cargo("test --workspace --exclude fleet --exclude lab --all-features --no-fail-fast --")
         .arg(TEST_THREADS)
         .env(server::VARIABLE, server::any()?)
         .run()
 }
 
 fn test_on_valkey() -> Result<()> {
-    cargo("test --workspace --exclude lab --all-features --test suite -- redis state::")
+    cargo("test --workspace --exclude fleet --exclude lab --all-features --test suite -- redis state::")
         .arg(TEST_THREADS)
         .env(server::VARIABLE, server::pinned_valkey()?)
         .run()
 }
 
 fn lab(args: &[&str]) -> Result<()> {
-    // The quick chaos run looks for faults, not figures, and this way it builds fast.
-    let profile = if args[0] == "chaos" && args.contains(&"--quick") { "dev" } else { "release" };
-    cargo("build --package lab --profile").arg(profile).run()?;
-    cargo("run --quiet --package lab --bin lab --profile")
-        .args([profile, "--"])
+    // A quick run of anything but benchmarks looks for faults, not figures, and this way it builds fast.
+    let profile = if args[0] != "bench" && args.contains(&"--quick") { "dev" } else { "release" };
+    cargo("build --package fleet --package lab --profile").arg(profile).run()?;
+    let released_worker = compat::build_released_worker(profile)?;
+    Command::new(released_worker.with_file_name("lab"))
         .args(args)
+        .env("RELEASED_WORKER", released_worker)
         .env(server::VARIABLE, server::any()?)
         .run()
 }
@@ -70,7 +76,7 @@ fn fuzz(seconds: &str) -> Result<()> {
     for target in ["frames", "records"] {
         let corpus = root().join("target/fuzz").join(target);
         std::fs::create_dir_all(&corpus)?;
-        std::process::Command::new("rustup")
+        Command::new("rustup")
             .args(["run", "nightly", "cargo", "fuzz", "run", "--fuzz-dir", "xtask/fuzz", target])
             .arg(corpus)
             .args(["--", &format!("-max_total_time={seconds}")])

@@ -4,9 +4,9 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 
-use crate::shell::{Run, cargo, published_crates, root};
+use crate::shell::{Run, cargo, published_crates, root, text};
 
 const PROGRAM: &str = r#"
 use cascache::{Cache, Error, MemoryStore, Redis};
@@ -28,9 +28,7 @@ pub(crate) fn run() -> Result<()> {
     let (mut package, mut patches, mut archives) =
         (cargo("package --no-verify"), String::new(), Vec::new());
     for metadata in published_crates()? {
-        let field = |name: &str| {
-            metadata[name].as_str().with_context(|| format!("{} lacks `{name}`", metadata["name"]))
-        };
+        let field = |name| text(&metadata, name);
         for required in ["description", "license", "readme", "rust_version"] {
             field(required)?;
         }

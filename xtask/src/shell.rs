@@ -25,12 +25,23 @@ pub(crate) fn cargo(args: &str) -> Command {
     command
 }
 
+/// The metadata of each package of the workspace in `folder`.
+pub(crate) fn packages(folder: &Path) -> Result<Vec<Value>> {
+    let metadata = cargo("metadata --no-deps --format-version 1").current_dir(folder).read()?;
+    Ok(list(&serde_json::from_str(&metadata)?, "packages")?.to_vec())
+}
+
 /// The metadata of the crates that are published.
 pub(crate) fn published_crates() -> Result<Vec<Value>> {
-    let metadata: Value =
-        serde_json::from_str(&cargo("metadata --no-deps --format-version 1").read()?)?;
-    let packages = metadata["packages"].as_array().context("cargo metadata lists no packages")?;
-    Ok(packages.iter().filter(|package| package["publish"].is_null()).cloned().collect())
+    Ok(packages(root())?.into_iter().filter(|package| package["publish"].is_null()).collect())
+}
+
+pub(crate) fn text<'a>(metadata: &'a Value, field: &str) -> Result<&'a str> {
+    metadata[field].as_str().with_context(|| format!("{} lacks `{field}`", metadata["name"]))
+}
+
+pub(crate) fn list<'a>(metadata: &'a Value, field: &str) -> Result<&'a [Value]> {
+    Ok(metadata[field].as_array().with_context(|| format!("cargo metadata lacks `{field}`"))?)
 }
 
 pub(crate) trait Run {

@@ -2,7 +2,7 @@
 
 mod bench;
 mod chaos;
-mod fleet;
+mod compat;
 mod report;
 
 use anyhow::{Context, Result, bail};
@@ -56,7 +56,7 @@ fn main() -> Result<()> {
     match args.next().as_deref() {
         Some("chaos") => chaos::run(&Plan::parse(args)?),
         Some("bench") => bench::run(&Plan::parse(args)?),
-        Some("worker") => fleet::work(&args.next().context("a worker needs its job")?),
-        _ => bail!("run this through `cargo xtask chaos` or `cargo xtask bench`"),
+        Some("compat") => compat::run(&Plan::parse(args)?),
+        _ => bail!("run this through `cargo xtask`"),
     }
 }

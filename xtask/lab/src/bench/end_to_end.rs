@@ -5,9 +5,9 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use cascache_testkit::servers::Server;
 
-use crate::fleet::{Client, Fleet, Job, Tally, Topology, Workload};
 use crate::report::{Table, count, quantile, time};
 use crate::{Depth, Plan};
+use fleet::{Client, Fleet, Job, Tally, Topology, Workload};
 
 pub(super) fn run(plan: &Plan) -> Result<String> {
     let mut table = Table::new(&[
@@ -20,13 +20,7 @@ pub(super) fn run(plan: &Plan) -> Result<String> {
     ]);
     for topology in [Topology::CacheAside, Topology::Store, Topology::Near] {
         let server = Server::start();
-        let job = Job {
-            topology,
-            client: Client::Fred,
-            workload: Workload::Throughput,
-            url: server.url(),
-            seed: plan.seed,
-        };
+        let job = Job::new(topology, Client::Fred, Workload::Throughput, server.url(), plan.seed);
         let (start, fleet) = (Instant::now(), Fleet::start(job, 5)?);
         std::thread::sleep(Duration::from_secs(if plan.depth == Depth::Quick { 6 } else { 30 }));
         let seconds = start.elapsed().as_secs_f64();

@@ -10,7 +10,7 @@ use fred::prelude::{Expiration, KeysInterface};
 use serde::{Deserialize, Serialize};
 
 use super::measure::{leak, timed};
-use crate::fleet::plain_fred;
+use fleet::plain_fred;
 
 pub(super) const KEYS: usize = 10_000;
 

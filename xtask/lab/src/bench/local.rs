@@ -12,7 +12,7 @@ use cascache_testkit::servers::Server;
 
 use super::fixture::{KEYS, User, Value, hits, key, key_among, read, value, warm};
 use super::measure::{Comparisons, leak, timed, work};
-use crate::fleet::skewed;
+use fleet::skewed;
 
 const TTL: Duration = Duration::from_secs(600);
 

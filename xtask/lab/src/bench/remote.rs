@@ -15,9 +15,9 @@ use redis::io::tcp::TcpSettings;
 
 use super::fixture::{KEYS, Plain, Value, decode, fill, hits, key, keys, read, value, warm};
 use super::measure::{Comparisons, leak, timed, work};
-use crate::fleet::Client;
 use crate::report::{Table, quantile, time};
 use crate::{Depth, Plan};
+use fleet::Client;
 
 pub(super) async fn against_fred(bench: &mut Comparisons<'_>) -> Result<()> {
     let server = Server::start();

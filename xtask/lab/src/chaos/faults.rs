@@ -7,7 +7,7 @@ use anyhow::Result;
 use cascache_testkit::servers::{Cluster, Proxy, Sentinel, Server, Traffic};
 use fastrand::Rng;
 
-use crate::fleet::{Fleet, Job, Tally, Topology, Totals, Workload};
+use fleet::{Fleet, Job, Tally, Topology, Totals, Workload};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Fault {
@@ -86,7 +86,7 @@ impl Fault {
     ) -> Result<(Totals, u64)> {
         let mut dice = Dice { random: Rng::with_seed(job.seed), length, topology: job.topology };
         let start = |url: String| {
-            let fleet = Fleet::start(Job { url, ..job.clone() }, processes)?;
+            let fleet = Fleet::start(job.at(url), processes)?;
             // On a new board, invalidations wait out its first two seconds.
             sleep(if job.topology == Topology::Near {
                 Duration::from_millis(2_200)

@@ -8,9 +8,9 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use self::faults::Fault;
-use crate::fleet::{Client, Job, Tally, Topology, Totals};
 use crate::report::{Table, count, hardware, publish};
 use crate::{Depth, Plan};
+use fleet::{Client, Job, Tally, Topology, Totals};
 
 const PROCESSES: usize = 3;
 const FULL_RUN_OPERATIONS: u64 = 10_000_000;
@@ -63,13 +63,7 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
         if !plan.includes(&names.join(" ")) {
             continue;
         }
-        let job = Job {
-            topology,
-            client,
-            workload: fault.workload(),
-            url: String::new(),
-            seed: plan.seed,
-        };
+        let job = Job::new(topology, client, fault.workload(), String::new(), plan.seed);
         let (totals, fired) = fault.inflict(job, PROCESSES, warm_up, length)?;
         rows += 1;
         let figures = [
@@ -84,9 +78,8 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
             count(totals.stale_reads),
         ];
         table.row(&[names.map(String::from).as_slice(), &figures].concat());
-        failures.extend(
-            objection(topology, &totals, fired).map(|why| format!("{}: {why}", names.join(", "))),
-        );
+        let why = objection(topology, &totals).or((fired == 0).then_some("the fault never fired"));
+        failures.extend(why.map(|why| format!("{}: {why}", names.join(", "))));
         if !topology.is_control() {
             operations += totals.operations();
             stale_reads += totals.stale_reads;
@@ -127,14 +120,14 @@ fn local_share(totals: &Totals) -> f64 {
     totals.of(Tally::LocalHits) as f64 / totals.of(Tally::Hits).max(1) as f64
 }
 
-fn objection(topology: Topology, totals: &Totals, fired: u64) -> Option<&'static str> {
+/// Why a run shows the promise broken, or shows nothing.
+pub(crate) fn objection(topology: Topology, totals: &Totals) -> Option<&'static str> {
     let objections = [
         (topology.is_control() && totals.stale_reads == 0, "the control shows no stale read"),
         (!topology.is_control() && totals.stale_reads > 0, "STALE READS"),
         (totals.hit_rate() < LEAST_HIT_RATE, "hardly any hits"),
         (totals.of(Tally::Writes) == 0, "no writes"),
         (topology == Topology::Near && local_share(totals) <= 0.5, "most hits were not local"),
-        (fired == 0, "the fault never fired"),
     ];
     objections.into_iter().find(|(applies, _)| *applies).map(|(_, why)| why)
 }

@@ -12,13 +12,13 @@ use fred::prelude::{
 };
 use serde::{Deserialize, Serialize};
 
-use super::Job;
-use super::database::Row;
+use crate::Job;
+use crate::database::Row;
 
 const CHANNEL: &str = "invalidations";
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Topology {
+pub enum Topology {
     Store,
     Near,
     /// Bytes in each process, versions in Redis.
@@ -30,7 +30,7 @@ pub(crate) enum Topology {
 }
 
 impl Topology {
-    pub(crate) fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Store => "store",
             Self::Near => "near",
@@ -40,26 +40,26 @@ impl Topology {
         }
     }
 
-    pub(crate) fn is_control(self) -> bool {
+    pub fn is_control(self) -> bool {
         matches!(self, Self::CacheAside | Self::PubSub)
     }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Client {
+pub enum Client {
     Fred,
     RedisRs,
 }
 
 impl Client {
-    pub(crate) fn name(self) -> &'static str {
+    pub fn name(self) -> &'static str {
         match self {
             Self::Fred => "fred",
             Self::RedisRs => "redis-rs",
         }
     }
 
-    pub(crate) fn to(self, url: &str) -> RedisBuilder {
+    pub fn to(self, url: &str) -> RedisBuilder {
         match self {
             Self::Fred => Redis::builder(url),
             Self::RedisRs => Redis::builder(url).client(RedisRs::new()),
@@ -68,7 +68,7 @@ impl Client {
 }
 
 /// fred by itself, with Nagle's algorithm off.
-pub(crate) async fn plain_fred(url: &str) -> Result<fred::clients::Client> {
+pub async fn plain_fred(url: &str) -> Result<fred::clients::Client> {
     let mut builder = fred::types::Builder::from_config(Config::from_url(url)?);
     builder.with_connection_config(|config| config.tcp.nodelay = Some(true));
     let client = builder
@@ -78,18 +78,18 @@ pub(crate) async fn plain_fred(url: &str) -> Result<fred::clients::Client> {
     Ok(client)
 }
 
-pub(super) enum Subject {
+pub(crate) enum Subject {
     Cascache(Cache<Row>),
     Control(Control),
 }
 
-pub(super) struct Control {
+pub(crate) struct Control {
     redis: fred::clients::Client,
     local: Option<Arc<quick_cache::sync::Cache<String, Row>>>,
 }
 
 impl Subject {
-    pub(super) async fn connect(job: &Job, cache: Builder<Row>) -> Result<Self> {
+    pub(crate) async fn connect(job: &Job, cache: Builder<Row>) -> Result<Self> {
         if job.topology.is_control() {
             return Control::connect(job).await.map(Self::Control);
         }
@@ -127,7 +127,7 @@ impl Control {
         Ok(Self { redis, local: Some(local) })
     }
 
-    pub(super) async fn get(&self, key: &str) -> Result<Option<Row>> {
+    pub(crate) async fn get(&self, key: &str) -> Result<Option<Row>> {
         let Some(local) = &self.local else {
             let json: Option<String> = self.redis.get(key).await?;
             return Ok(json.map(|json| serde_json::from_str(&json)).transpose()?);
@@ -135,7 +135,7 @@ impl Control {
         Ok(local.get(key))
     }
 
-    pub(super) async fn set(&self, key: &str, row: &Row) -> Result<()> {
+    pub(crate) async fn set(&self, key: &str, row: &Row) -> Result<()> {
         match &self.local {
             Some(local) => local.insert(key.to_owned(), row.clone()),
             None => {
@@ -147,7 +147,7 @@ impl Control {
         Ok(())
     }
 
-    pub(super) async fn invalidate(&self, key: &str) -> Result<()> {
+    pub(crate) async fn invalidate(&self, key: &str) -> Result<()> {
         let Some(local) = &self.local else { return Ok(self.redis.del(key).await?) };
         local.remove(key);
         Ok(self.redis.publish(CHANNEL, key).await?)

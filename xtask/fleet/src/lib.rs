@@ -1,5 +1,9 @@
 //! Real processes that read and write one SQLite database through a cache, and record a history.
 
+#![allow(missing_docs, missing_debug_implementations, reason = "only the lab uses it")]
+
+pub mod samples;
+
 mod database;
 mod journal;
 mod subject;
@@ -8,27 +12,77 @@ mod worker;
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
-pub(crate) use self::journal::{Tally, Totals};
-pub(crate) use self::subject::{Client, Topology, plain_fred};
-pub(crate) use self::worker::{skewed, work};
+pub use self::journal::{Tally, Totals};
+pub use self::subject::{Client, Topology, plain_fred};
+pub use self::worker::{skewed, work};
 
 /// What every process of a fleet does.
 #[derive(Clone, Serialize, Deserialize)]
-pub(crate) struct Job {
-    pub(crate) topology: Topology,
-    pub(crate) client: Client,
-    pub(crate) workload: Workload,
-    pub(crate) url: String,
-    pub(crate) seed: u64,
+pub struct Job {
+    pub topology: Topology,
+    pub client: Client,
+    pub workload: Workload,
+    pub url: String,
+    pub seed: u64,
+    duty: Duty,
+}
+
+impl Job {
+    pub fn new(
+        topology: Topology,
+        client: Client,
+        workload: Workload,
+        url: String,
+        seed: u64,
+    ) -> Self {
+        Self { topology, client, workload, url, seed, duty: Duty::Both }
+    }
+
+    pub fn at(&self, url: String) -> Self {
+        Self { url, ..self.clone() }
+    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-pub(crate) enum Workload {
+pub enum Duty {
+    Read,
+    /// Read and write.
+    Both,
+}
+
+/// The cascache that a worker is built on.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Build {
+    Checkout,
+    Released,
+}
+
+impl Build {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Checkout => "this checkout",
+            Self::Released => "the last release",
+        }
+    }
+
+    /// Its worker program.
+    pub fn command(self) -> Result<Command> {
+        Ok(Command::new(match self {
+            Self::Checkout => std::env::current_exe()?.with_file_name("worker"),
+            Self::Released => {
+                std::env::var_os("RELEASED_WORKER").context("no released worker was built")?.into()
+            }
+        }))
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Workload {
     /// Every kind of read and write, with slow loaders.
     Mixed,
     /// The same without `clear`, which is repeated after a failover and would wipe out the evidence.
@@ -45,53 +99,62 @@ impl Workload {
     }
 }
 
-pub(crate) struct Fleet {
+pub struct Fleet {
     job: Job,
     folder: TempDir,
+    members: Vec<(Build, Duty)>,
     processes: Vec<Child>,
     started: u64,
 }
 
 impl Fleet {
     /// Starts `size` processes, and waits until each is at work.
-    pub(crate) fn start(job: Job, size: usize) -> Result<Self> {
+    pub fn start(job: Job, size: usize) -> Result<Self> {
+        Self::of(job, &vec![(Build::Checkout, Duty::Both); size])
+    }
+
+    /// The same for processes that differ.
+    pub fn of(job: Job, members: &[(Build, Duty)]) -> Result<Self> {
         let folder = TempDir::new()?;
         database::create(folder.path(), job.workload.keys())?;
-        let mut fleet = Self { job, folder, processes: Vec::new(), started: 0 };
-        for _ in 0..size {
-            let process = fleet.spawn()?;
+        let mut fleet =
+            Self { job, folder, members: members.to_vec(), processes: Vec::new(), started: 0 };
+        for index in 0..members.len() {
+            let process = fleet.spawn(index)?;
             fleet.processes.push(process);
         }
         fleet.processes.iter_mut().try_for_each(worker::await_ready)?;
         Ok(fleet)
     }
 
-    fn spawn(&mut self) -> Result<Child> {
+    fn spawn(&mut self, index: usize) -> Result<Child> {
+        let (build, duty) = self.members[index];
         self.started += 1;
         let job = Job {
             seed: self.job.seed.wrapping_mul(1_000).wrapping_add(self.started),
+            duty,
             ..self.job.clone()
         };
-        let mut command = Command::new(std::env::current_exe()?);
-        command.args(["worker", &serde_json::to_string(&job)?]).current_dir(&self.folder);
+        let mut command = build.command()?;
+        command.args(["work", &serde_json::to_string(&job)?]).current_dir(&self.folder);
         Ok(command.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn()?)
     }
 
-    pub(crate) fn size(&self) -> usize {
+    pub fn size(&self) -> usize {
         self.processes.len()
     }
 
     /// Kills a process as `kill -9` does, and starts another.
-    pub(crate) fn replace(&mut self, index: usize) -> Result<()> {
+    pub fn replace(&mut self, index: usize) -> Result<()> {
         ensure!(self.processes[index].try_wait()?.is_none(), "a worker has ended by itself");
         self.processes[index].kill()?;
         self.processes[index].wait()?;
-        self.processes[index] = self.spawn()?;
+        self.processes[index] = self.spawn(index)?;
         worker::await_ready(&mut self.processes[index])
     }
 
     /// Stops a process with SIGSTOP, at a moment when it does not have the database locked.
-    pub(crate) fn freeze(&self, index: usize, time: Duration) -> Result<()> {
+    pub fn freeze(&self, index: usize, time: Duration) -> Result<()> {
         let process = Pid::from_child(&self.processes[index]);
         database::while_locked(self.folder.path(), || kill_process(process, Signal::STOP))??;
         std::thread::sleep(time);
@@ -99,7 +162,7 @@ impl Fleet {
     }
 
     /// Ends the processes, and adds up what they recorded.
-    pub(crate) fn finish(mut self) -> Result<Totals> {
+    pub fn finish(mut self) -> Result<Totals> {
         self.processes.iter_mut().for_each(|process| drop(process.stdin.take()));
         for process in &mut self.processes {
             ensure!(process.wait()?.success(), "a worker failed");

@@ -11,13 +11,13 @@ use cascache_testkit::History;
 use rustix::time::{ClockId, clock_gettime};
 
 /// The time on a clock that all processes share.
-pub(super) fn now() -> Duration {
+pub(crate) fn now() -> Duration {
     clock_gettime(ClockId::Monotonic).try_into().expect("a time after boot")
 }
 
 /// The things that a process only counts.
 #[derive(Clone, Copy)]
-pub(crate) enum Tally {
+pub enum Tally {
     Writes,
     Hits,
     LocalHits,
@@ -28,21 +28,21 @@ pub(crate) enum Tally {
     PeerWaits,
 }
 
-pub(super) const TALLIES: usize = Tally::PeerWaits as usize + 1;
+pub(crate) const TALLIES: usize = Tally::PeerWaits as usize + 1;
 
 const READ: u64 = 0;
 const WRITE: u64 = 1;
 const TALLY: u64 = 2;
 
-pub(super) struct Journal(Mutex<BufWriter<File>>);
+pub(crate) struct Journal(Mutex<BufWriter<File>>);
 
 impl Journal {
-    pub(super) fn create() -> Result<Self> {
+    pub(crate) fn create() -> Result<Self> {
         let file = File::create(format!("{}.journal", std::process::id()))?;
         Ok(Self(Mutex::new(BufWriter::with_capacity(1 << 16, file))))
     }
 
-    pub(super) fn read(&self, key: u64, revision: u64, began: Duration) {
+    pub(crate) fn read(&self, key: u64, revision: u64, began: Duration) {
         self.append([
             READ,
             key,
@@ -52,18 +52,18 @@ impl Journal {
         ]);
     }
 
-    pub(super) fn write_confirmed(&self, key: u64, revision: u64) {
+    pub(crate) fn write_confirmed(&self, key: u64, revision: u64) {
         self.append([WRITE, key, revision, now().as_nanos() as u64, 0]);
     }
 
-    pub(super) fn tallies(&self, tallies: [u64; TALLIES]) {
+    pub(crate) fn tallies(&self, tallies: [u64; TALLIES]) {
         for (index, count) in tallies.into_iter().enumerate() {
             self.append([TALLY, index as u64, count, 0, 0]);
         }
         self.flush();
     }
 
-    pub(super) fn flush(&self) {
+    pub(crate) fn flush(&self) {
         self.0.lock().expect("no write panics").flush().expect("room for the journal");
     }
 
@@ -78,28 +78,28 @@ impl Journal {
 }
 
 #[derive(Default)]
-pub(crate) struct Totals {
-    pub(crate) stale_reads: u64,
+pub struct Totals {
+    pub stale_reads: u64,
     /// One for each read, in nanoseconds.
-    pub(crate) latencies: Vec<f64>,
+    pub latencies: Vec<f64>,
     tallies: [u64; TALLIES],
 }
 
 impl Totals {
-    pub(crate) fn of(&self, tally: Tally) -> u64 {
+    pub fn of(&self, tally: Tally) -> u64 {
         self.tallies[tally as usize]
     }
 
-    pub(crate) fn operations(&self) -> u64 {
+    pub fn operations(&self) -> u64 {
         self.latencies.len() as u64 + self.of(Tally::Writes)
     }
 
-    pub(crate) fn hit_rate(&self) -> f64 {
+    pub fn hit_rate(&self) -> f64 {
         self.of(Tally::Hits) as f64 / self.latencies.len().max(1) as f64
     }
 }
 
-pub(super) fn read_all(folder: &Path) -> Result<Totals> {
+pub(crate) fn read_all(folder: &Path) -> Result<Totals> {
     let (mut history, mut totals) = (History::default(), Totals::default());
     for file in fs::read_dir(folder)? {
         let path = file?.path();

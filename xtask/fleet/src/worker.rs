@@ -12,10 +12,10 @@ use cascache::hooks::{Event, EventKind, Reason};
 use fastrand::Rng;
 use tokio::time::sleep;
 
-use super::database::{Database, Row};
-use super::journal::{Journal, TALLIES, Tally, now};
-use super::subject::Subject;
-use super::{Job, Workload};
+use crate::database::{Database, Row};
+use crate::journal::{Journal, TALLIES, Tally, now};
+use crate::subject::Subject;
+use crate::{Duty, Job, Workload};
 
 const MILLISECOND: Duration = Duration::from_millis(1);
 
@@ -26,16 +26,16 @@ fn count(tally: Tally) {
 }
 
 /// One of `keys`, such that the first 1% get a fifth of the picks.
-pub(crate) fn skewed(random: &mut Rng, keys: u64) -> u64 {
+pub fn skewed(random: &mut Rng, keys: u64) -> u64 {
     (random.f64().powi(3) * keys as f64) as u64
 }
 
-pub(super) fn await_ready(process: &mut Child) -> Result<()> {
+pub(crate) fn await_ready(process: &mut Child) -> Result<()> {
     let output = process.stdout.as_mut().context("a worker's output is piped")?;
     output.read_exact(&mut [0]).context("a worker did not start")
 }
 
-pub(crate) fn work(job: &str) -> Result<()> {
+pub fn work(job: &str) -> Result<()> {
     let job: Job = serde_json::from_str(job)?;
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
@@ -60,7 +60,7 @@ pub(crate) fn work(job: &str) -> Result<()> {
     for task in 0..10 {
         match (job.workload, task) {
             (Workload::Throughput, _) => runtime.spawn(worker.race(seeds.fork())),
-            (_, ..2) => runtime.spawn(worker.keep_writing(seeds.fork())),
+            (_, ..2) if job.duty == Duty::Both => runtime.spawn(worker.keep_writing(seeds.fork())),
             _ => runtime.spawn(worker.keep_reading(seeds.fork())),
         };
     }

@@ -9,9 +9,9 @@ use serde::{Deserialize, Serialize};
 
 /// About 240 bytes as JSON.
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Row {
-    pub(super) key: u64,
-    pub(super) revision: u64,
+pub(crate) struct Row {
+    pub(crate) key: u64,
+    pub(crate) revision: u64,
     body: String,
 }
 
@@ -26,7 +26,7 @@ fn open(folder: &Path) -> Result<Connection> {
     Ok(connection)
 }
 
-pub(super) fn create(folder: &Path, keys: u64) -> Result<()> {
+pub(crate) fn create(folder: &Path, keys: u64) -> Result<()> {
     open(folder)?.execute_batch(&format!(
         "PRAGMA journal_mode = wal;
          CREATE TABLE rows (key INTEGER PRIMARY KEY, revision INTEGER, body TEXT);
@@ -35,24 +35,24 @@ pub(super) fn create(folder: &Path, keys: u64) -> Result<()> {
     ))
 }
 
-pub(super) fn while_locked<T>(folder: &Path, work: impl FnOnce() -> T) -> Result<T> {
+pub(crate) fn while_locked<T>(folder: &Path, work: impl FnOnce() -> T) -> Result<T> {
     let mut connection = open(folder)?;
     let _lock = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
     Ok(work())
 }
 
-pub(super) struct Database(Mutex<Connection>);
+pub(crate) struct Database(Mutex<Connection>);
 
 impl Database {
-    pub(super) fn open() -> Result<Self> {
+    pub(crate) fn open() -> Result<Self> {
         open(Path::new(".")).map(Mutex::new).map(Self)
     }
 
-    pub(super) fn read(&self, key: u64) -> Row {
+    pub(crate) fn read(&self, key: u64) -> Row {
         self.one("SELECT revision, body FROM rows WHERE key = ?", key)
     }
 
-    pub(super) fn write(&self, key: u64) -> Row {
+    pub(crate) fn write(&self, key: u64) -> Row {
         self.one(
             "UPDATE rows SET revision = revision + 1 WHERE key = ? RETURNING revision, body",
             key,
