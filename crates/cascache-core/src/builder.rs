@@ -62,6 +62,22 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
         self
     }
 
+    /// Numbers the shape of the values: 0 by default. Raise it when a deploy changes the cached type.
+    /// A value that was stored under another number is a miss, even if it would decode, while caches
+    /// of all numbers still invalidate each other.
+    pub fn schema(mut self, number: u32) -> Self {
+        self.settings.schema = number;
+        self
+    }
+
+    /// How long a shared load may run before the longest waiter starts its own beside it: 1 s by
+    /// default. More follow at doubling intervals, and nobody waits longer than 15 times this. The
+    /// first result serves them all. Make it longer than a healthy load takes.
+    pub fn hedge_after(mut self, time: Duration) -> Self {
+        self.settings.hedge_after = time;
+        self
+    }
+
     /// With `false`, reads miss and nothing is stored. Invalidations and holds still go through,
     /// since other processes may be enabled.
     pub fn enabled(mut self, enabled: bool) -> Self {
@@ -95,7 +111,7 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
         self
     }
 
-    /// Replaces the clock by which entries in this process expire. Redis keeps its own time, and
+    /// Replaces the clock by which entries in this process expire and waiters hedge. Redis keeps its own time, and
     /// so does a provider: `QuickCacheProvider` has a `clock` of its own.
     pub fn clock(mut self, clock: impl Clock) -> Self {
         self.settings.clock = Box::new(clock);
@@ -149,9 +165,11 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
     /// # Errors
     ///
     /// [`ErrorKind::Config`](crate::ErrorKind::Config), naming the option that is out of range.
-    pub fn build(self, store: impl IntoStore<V>) -> Result<Cache<V>, Error> {
+    pub fn build(mut self, store: impl IntoStore<V>) -> Result<Cache<V>, Error> {
         check_namespace(&self.namespace)?;
         Ttl::from_option("ttl", self.settings.ttl)?;
+        self.settings.hedge_after =
+            Ttl::from_option("hedge_after", self.settings.hedge_after)?.as_duration();
         let hold_ttl = Ttl::from_option("hold_ttl", self.hold_ttl)?;
         if !(0.0..1.0).contains(&self.expiry.jitter) {
             return Err(Error::bad_option("ttl_jitter", "must be at least 0 and below 1"));

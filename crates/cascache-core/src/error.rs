@@ -82,6 +82,14 @@ impl Error {
         &self.0.message
     }
 
+    /// The same error, with `context` before its message.
+    #[doc(hidden)]
+    #[must_use]
+    pub fn context(mut self, context: impl fmt::Display) -> Self {
+        Arc::make_mut(&mut self.0).message = format!("{context}: {}", self.0.message);
+        self
+    }
+
     /// The error of a frame that cannot be written, which is always for its size.
     #[doc(hidden)]
     pub fn of_frame(error: cascache_wire::Error) -> Self {

@@ -1,5 +1,6 @@
 //! The heart of cascache: [`Cache`], the compare-and-set logic and the traits that backends
-//! implement. It has no runtime and does no I/O, so it works under any executor.
+//! implement. It has no runtime and does no I/O, so it works under any executor. While a caller
+//! waits for another's load, a thread of its own keeps the time.
 //!
 //! **Once [`invalidate`](Cache::invalidate) has returned `Ok`, no read that starts afterwards
 //! returns a value loaded before that call.** Every key has a *version*. A load takes the version
@@ -34,10 +35,12 @@ mod error;
 mod flight;
 mod key;
 mod local;
+mod metadata;
 mod outcome;
 mod stats;
 mod store;
 mod sync;
+mod timer;
 mod version;
 
 #[cfg(test)]
@@ -70,4 +73,6 @@ pub mod internal {
     pub use crate::local::table::VersionTable;
     pub use crate::store::{Filled, Store};
     pub use crate::sync::{Mutex, Sharded};
+    pub use crate::timer::{Sleep, sleep, sleep_until, timeout_at, wake_at};
+    pub use crate::version::TokenSequence;
 }

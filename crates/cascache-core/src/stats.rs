@@ -38,7 +38,11 @@ const STRIPES: usize = 32;
 
 /// Each thread counts in a stripe of its own, so cores do not fight over a cache line.
 #[derive(Default)]
-pub(crate) struct Counters(Box<[Padded<[AtomicU64; COUNTERS]>; STRIPES]>);
+pub(crate) struct Counters {
+    stripes: Box<[Padded<[AtomicU64; COUNTERS]>; STRIPES]>,
+    /// The sums as of the last `take_new`.
+    taken: [AtomicU64; COUNTERS],
+}
 
 impl Counters {
     #[inline]
@@ -47,16 +51,31 @@ impl Counters {
         thread_local!(static STRIPE: usize = THREADS.fetch_add(1, Relaxed) % STRIPES);
         if count > 0 {
             let stripe = STRIPE.with(|stripe| *stripe);
-            self.0[stripe].0[counter as usize].fetch_add(count as u64, Relaxed);
+            self.stripes[stripe].0[counter as usize].fetch_add(count as u64, Relaxed);
         }
     }
 
     pub(crate) fn snapshot(&self) -> Stats {
-        let sum = |counter: Counter| -> u64 {
-            self.0.iter().map(|stripe| stripe.0[counter as usize].load(Relaxed)).sum()
-        };
+        Stats::from_counts(|counter| self.sum(counter))
+    }
+
+    /// What has been counted since the last call.
+    pub(crate) fn take_new(&self) -> Stats {
+        Stats::from_counts(|counter| {
+            let sum = self.sum(counter);
+            sum.saturating_sub(self.taken[counter as usize].fetch_max(sum, Relaxed))
+        })
+    }
+
+    fn sum(&self, counter: Counter) -> u64 {
+        self.stripes.iter().map(|stripe| stripe.0[counter as usize].load(Relaxed)).sum()
+    }
+}
+
+impl Stats {
+    fn from_counts(sum: impl Fn(Counter) -> u64) -> Self {
         let local_hits = sum(Counter::LocalHit);
-        Stats {
+        Self {
             hits: local_hits + sum(Counter::StoreHit),
             local_hits,
             misses: sum(Counter::Miss),

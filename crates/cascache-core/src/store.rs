@@ -42,7 +42,7 @@ pub trait Store<V>: Send + Sync + 'static {
     /// Hears that the loads under these versions ended with nothing stored.
     fn abandon(&self, _loads: &[(&str, Token)]) {}
 
-    /// Finishes pending work. Called once.
+    /// Finishes pending work. Called until one call has run to its end.
     fn close(&self) -> BoxFuture<'_, Result<(), Error>>;
 }
 

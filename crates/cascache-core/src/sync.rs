@@ -45,7 +45,12 @@ pub struct Sharded<T> {
 impl<T> Sharded<T> {
     /// `count` shards, and at least one.
     pub fn new(count: usize, mut shard: impl FnMut() -> T) -> Self {
-        let shards = (0..count.max(1)).map(|_| Padded(imp::RwLock::new(shard()))).collect();
+        Self::from_fn(count, |_| shard())
+    }
+
+    /// The same for shards that need to know their place.
+    pub fn from_fn(count: usize, shard: impl FnMut(usize) -> T) -> Self {
+        let shards = (0..count.max(1)).map(shard).map(imp::RwLock::new).map(Padded).collect();
         // Random, so that nobody can pick keys that share a shard; shuttle needs repeatable runs.
         let seed = if cfg!(test) { 0 } else { Token::mint().to_bits() };
         Self { shards, seed }
@@ -60,23 +65,29 @@ impl<T> Sharded<T> {
     /// Locks the shard of `key` for reading.
     #[inline]
     pub fn read(&self, key: &str) -> imp::RwLockReadGuard<'_, T> {
-        self.shard(key).read().unwrap_or_else(PoisonError::into_inner)
+        self.shards[self.place_of(key)].0.read().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Locks the shard of `key` for writing.
     #[inline]
     pub fn write(&self, key: &str) -> imp::RwLockWriteGuard<'_, T> {
-        self.shard(key).write().unwrap_or_else(PoisonError::into_inner)
+        self.write_at(self.place_of(key))
+    }
+
+    /// Locks the shard at `place` for writing.
+    #[inline]
+    pub fn write_at(&self, place: usize) -> imp::RwLockWriteGuard<'_, T> {
+        self.shards[place].0.write().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// Locks each shard in turn for writing.
     pub fn write_each(&self) -> impl Iterator<Item = imp::RwLockWriteGuard<'_, T>> {
-        self.shards.iter().map(|shard| shard.0.write().unwrap_or_else(PoisonError::into_inner))
+        (0..self.shards.len()).map(|place| self.write_at(place))
     }
 
+    /// The place of the shard of `key`.
     #[inline]
-    fn shard(&self, key: &str) -> &imp::RwLock<T> {
-        let index = ((self.hash(key) >> 32) * self.shards.len() as u64) >> 32;
-        &self.shards[index as usize].0
+    pub fn place_of(&self, key: &str) -> usize {
+        (((self.hash(key) >> 32) * self.shards.len() as u64) >> 32) as usize
     }
 }

@@ -1,6 +1,5 @@
 use std::hash::{BuildHasher, RandomState};
-use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::SystemTime;
 
 /// The version that a key had at one moment: the proof that
 /// [`set_if_version`](crate::Cache::set_if_version) asks for.
@@ -22,11 +21,12 @@ impl Version {
 pub struct Token(u64);
 
 impl Token {
-    /// A token that this process has not minted before, from a sequence that starts at random.
+    /// A new token, from the system's randomness. Nothing is kept between calls, so a forked process
+    /// or a restored snapshot of a machine mints other tokens than its twin.
     pub fn mint() -> Self {
-        static NEXT: LazyLock<AtomicU64> =
-            LazyLock::new(|| AtomicU64::new(RandomState::new().hash_one(std::process::id())));
-        Self(NEXT.fetch_add(1, Ordering::Relaxed))
+        let without_the_system =
+            |_| RandomState::new().hash_one((std::process::id(), SystemTime::now()));
+        Self(getrandom::u64().unwrap_or_else(without_the_system))
     }
 
     /// The token whose [`to_bits`](Self::to_bits) were stored.
@@ -37,5 +37,20 @@ impl Token {
     /// The token as a number, for storage.
     pub fn to_bits(self) -> u64 {
         self.0
+    }
+}
+
+/// Tokens that count up from a [minted](Token::mint) one, which spares each a system call.
+///
+/// A fork repeats the rest of them, so they must stay in this process or be used up at once.
+#[derive(Debug, Default)]
+pub struct TokenSequence(Option<u64>);
+
+impl TokenSequence {
+    /// The next token.
+    pub fn mint(&mut self) -> Token {
+        let bits = self.0.map_or_else(|| Token::mint().0, |latest| latest.wrapping_add(1));
+        self.0 = Some(bits);
+        Token(bits)
     }
 }

@@ -19,9 +19,11 @@
 //!
 //! This crate has no features.
 
+mod deadlines;
+mod map;
 mod memory;
 mod provider;
-mod shelf;
+mod shards;
 
 pub use memory::MemoryStore;
 pub use provider::QuickCacheProvider;
@@ -29,5 +31,6 @@ pub use provider::QuickCacheProvider;
 /// Shared by the cascache crates, which are pinned to each other. Not part of the API.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::shelf::{Capacity, Evicted, Item, Shelf};
+    pub use crate::map::{Evicted, ExpiringMap, Item};
+    pub use crate::shards::{Capacity, Shard, Shards};
 }

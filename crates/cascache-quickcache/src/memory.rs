@@ -5,10 +5,11 @@ use std::time::Duration;
 use cascache_core::backend::{
     BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, VersionState,
 };
-use cascache_core::internal::{Filled, Sharded, Store, VersionTable};
+use cascache_core::internal::{Filled, Store, TokenSequence, VersionTable};
 use cascache_core::{Error, IntoStore, WriteOutcome};
 
-use crate::shelf::{Capacity, Item, Shelf};
+use crate::map::Item;
+use crate::shards::{self, Capacity, Shards};
 
 /// How long a load may take and still be stored.
 const RESERVATION: Duration = Duration::from_secs(60);
@@ -21,7 +22,7 @@ type Weigher<V> = Box<dyn Fn(&str, &V) -> u64 + Send + Sync>;
 /// put a large value in an `Arc`.
 ///
 /// It keeps the promise for one cache and its clones. A load that takes over 60 s is not stored.
-/// Memory is allocated as it is used, and an expired value keeps its room until it is replaced or
+/// Memory is allocated as it is used, and values that have expired make room before any other is
 /// evicted.
 ///
 /// ```
@@ -46,8 +47,8 @@ impl<V> MemoryStore<V> {
 
     /// A store whose values weigh at most `capacity` together. A weight of zero counts as one.
     ///
-    /// The capacity is split among up to 16 shards of at least 4 Mi each, and a value that would
-    /// take nearly a whole shard is [rejected](WriteOutcome::Rejected).
+    /// A value of up to 45% of the capacity is always stored. A heavier one may be
+    /// [rejected](WriteOutcome::Rejected).
     pub fn weighted(
         capacity: u64,
         weigher: impl Fn(&str, &V) -> u64 + Send + Sync + 'static,
@@ -66,9 +67,10 @@ impl<V: Clone + Send + Sync + 'static> IntoStore<V> for MemoryStore<V> {
             Capacity::Count(count) => count.max(MIN_PENDING),
             Capacity::Weight(_) => MIN_PENDING,
         };
-        let shards = self.capacity.shard(|share, shards| Shard {
-            values: Shelf::new(share),
-            pending: VersionTable::new(pending / shards),
+        let count = self.capacity.shards();
+        let shards = Shards::new(self.capacity, count, || Pending {
+            versions: VersionTable::new(pending / count),
+            tokens: TokenSequence::default(),
         });
         Ok(Box::new(Memory { shards, weigher: self.weigher, scope }))
     }
@@ -81,45 +83,45 @@ impl<V> fmt::Debug for MemoryStore<V> {
 }
 
 struct Memory<V> {
-    shards: Sharded<Shard<V>>,
+    shards: Shards<(V, Token), Pending>,
     weigher: Weigher<V>,
     scope: Scope,
 }
 
-/// A key's version is beside its value or, while it has none, in `pending`: never in both. Loads
-/// and holds thus neither evict values nor are evicted by them.
-struct Shard<V> {
-    values: Shelf<(V, Token)>,
-    pending: VersionTable,
+/// A key's version is beside its value or, while it has none, pending: never both. Loads and holds
+/// thus neither evict values nor are evicted by them.
+type Shard<V> = shards::Shard<(V, Token), Pending>;
+
+struct Pending {
+    versions: VersionTable,
+    /// These versions never leave the process.
+    tokens: TokenSequence,
 }
 
 impl<V> Shard<V> {
-    fn version_of_value(&self, key: &str, now: Duration) -> Option<Token> {
-        self.values.get(key, now).map(|item| item.value.1)
+    fn state(&self, key: &str, now: Duration) -> VersionState {
+        match self.map.get(key, now) {
+            Some(item) => VersionState::Current(item.value.1),
+            None => self.extra.versions.state(key, now),
+        }
     }
 
     fn reserve(&mut self, key: &str, now: Duration) -> VersionState {
-        if let Some(token) = self.version_of_value(key, now) {
-            return VersionState::Current(token);
+        if let Some(item) = self.map.get(key, now) {
+            return VersionState::Current(item.value.1);
         }
         // Another thread may still take an expired value for live, by its earlier reading of the clock.
-        self.values.remove(key);
-        self.pending.reserve(key, now, RESERVATION)
-    }
-
-    fn is_current(&self, key: &str, token: Token, now: Duration) -> bool {
-        self.pending.state(key, now) == VersionState::Current(token)
-            || self.version_of_value(key, now) == Some(token)
+        self.map.remove(key);
+        let Pending { versions, tokens } = &mut self.extra;
+        versions.reserve(key, now, RESERVATION, || tokens.mint())
     }
 }
 
 impl<V: Clone> Memory<V> {
     fn read_one(&self, key: &str, intent: Intent, now: Duration) -> Found<V> {
-        let shard = self.shards.read(key);
-        if let Some(Item { value: (value, token), .. }) = shard.values.get(key, now) {
-            return Found::Hit(Hit::local(value.clone(), *token));
+        if let Some((value, token)) = self.shards.get(key, now, |item| item.value.clone()) {
+            return Found::Hit(Hit::local(value, token));
         }
-        drop(shard);
         match intent {
             Intent::Load => self.shards.write(key).reserve(key, now).into(),
             _ => Found::Miss(None),
@@ -135,16 +137,16 @@ impl<V: Clone> Memory<V> {
             until: now + fill.ttl.as_duration(),
             weight,
         };
-        let mut shard = self.shards.write(key);
-        if !shard.is_current(key, token, now) {
+        let mut evicted = Vec::new();
+        let mut shard = self.shards.write_with_room(key, weight, now, &mut evicted);
+        if shard.state(key, now) != VersionState::Current(token) {
             return WriteOutcome::VersionMismatch;
         }
-        if !shard.values.admits(weight) {
+        if !shard.map.admits(weight) {
             return WriteOutcome::Rejected;
         }
-        shard.pending.take(key, token, now);
-        let evicted = shard.values.insert(key, item);
-        drop((shard, evicted));
+        shard.extra.versions.take(key, token, now);
+        shard.map.insert(key, item, &mut evicted);
         WriteOutcome::Stored
     }
 
@@ -156,20 +158,20 @@ impl<V: Clone> Memory<V> {
             | Revocation::Release { keys, .. } => {
                 for key in keys {
                     let mut shard = self.shards.write(key);
-                    shard.pending.revoke(key, what, now);
-                    let value = shard.values.remove(key);
+                    shard.extra.versions.revoke(key, what, now);
+                    let value = shard.map.remove(key);
                     drop((shard, value));
                 }
             }
             Revocation::Versions(versions) => {
                 for &(key, token) in versions {
-                    self.shards.write(key).values.remove_if(key, |item| item.value.1 == token);
+                    self.shards.write(key).map.remove_if(key, |item| item.value.1 == token);
                 }
             }
             Revocation::Namespace => {
                 for mut shard in self.shards.write_each() {
-                    shard.pending.clear("");
-                    let values = shard.values.drain();
+                    shard.extra.versions.clear("");
+                    let values = shard.map.drain();
                     drop((shard, values));
                 }
             }
@@ -182,7 +184,7 @@ impl<V: Clone> Memory<V> {
 impl<V: Clone + Send + Sync + 'static> Store<V> for Memory<V> {
     fn peek(&self, key: &str) -> Option<V> {
         let now = self.scope.now();
-        self.shards.read(key).values.get(key, now).map(|item| item.value.0.clone())
+        self.shards.get(key, now, |item| item.value.0.clone())
     }
 
     fn read<'a>(&'a self, keys: &'a [&'a str], intent: Intent) -> BoxFuture<'a, Vec<Found<V>>> {

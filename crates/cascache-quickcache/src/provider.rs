@@ -4,10 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cascache_core::backend::{AddOutcome, BoxFuture, Entry, SetOutcome, Ttl};
-use cascache_core::internal::{Sharded, SystemClock};
+use cascache_core::internal::SystemClock;
 use cascache_core::{Adder, Bytes, Clock, Error, Provider};
 
-use crate::shelf::{Capacity, Item, Shelf};
+use crate::map::Item;
+use crate::shards::{Capacity, Shards};
 
 /// Bytes in process memory, bounded by cost: a [`Provider`] with an [`Adder`].
 ///
@@ -22,7 +23,7 @@ use crate::shelf::{Capacity, Item, Shelf};
 #[derive(Clone)]
 #[must_use]
 pub struct QuickCacheProvider {
-    shelves: Arc<Sharded<Shelf<Bytes>>>,
+    shards: Arc<Shards<Bytes>>,
     life_window: Option<Ttl>,
     clock: Arc<dyn Clock>,
 }
@@ -31,11 +32,12 @@ impl QuickCacheProvider {
     /// A provider whose entries cost at most `capacity` together: bytes, unless the cache has a
     /// [cost function](cascache_core::Builder::cost).
     ///
-    /// The capacity is split among up to 16 shards of at least 4 Mi each, and an entry that would
-    /// take nearly a whole shard is [rejected](SetOutcome::Rejected). With zero, every entry is.
+    /// An entry of up to 45% of the capacity is always stored, and a heavier one may be
+    /// [rejected](SetOutcome::Rejected). Entries that have expired make room before any other.
     pub fn new(capacity: u64) -> Self {
-        let shelves = Arc::new(Capacity::Weight(capacity).shard(|share, _| Shelf::new(share)));
-        Self { shelves, life_window: None, clock: Arc::new(SystemClock) }
+        let capacity = Capacity::Weight(capacity);
+        let shards = Arc::new(Shards::new(capacity, capacity.shards(), || ()));
+        Self { shards, life_window: None, clock: Arc::new(SystemClock) }
     }
 
     /// Keeps every entry for `window`, at least a millisecond, and ignores per-entry TTLs.
@@ -49,18 +51,30 @@ impl QuickCacheProvider {
     }
 
     fn read(&self, key: &str, now: Duration) -> Option<Bytes> {
-        self.shelves.read(key).get(key, now).map(|item| item.value.clone())
+        self.shards.get(key, now, |item| item.value.clone())
     }
 
-    fn insert(&self, shelf: &mut Shelf<Bytes>, key: &str, entry: Entry) -> SetOutcome {
-        if !shelf.admits(entry.cost) {
-            return SetOutcome::Rejected;
+    fn insert(&self, key: &str, entry: Entry, existing: Existing) -> AddOutcome {
+        let (now, mut evicted) = (self.clock.now(), Vec::new());
+        let map = &mut self.shards.write_with_room(key, entry.cost, now, &mut evicted).map;
+        if existing == Existing::Keep && map.get(key, now).is_some() {
+            return AddOutcome::Exists;
+        }
+        if !map.admits(entry.cost) {
+            return AddOutcome::Rejected;
         }
         let ttl = self.life_window.or(entry.ttl);
-        let until = ttl.map_or(Duration::MAX, |ttl| self.clock.now() + ttl.as_duration());
-        shelf.insert(key, Item { value: entry.bytes, until, weight: entry.cost });
-        SetOutcome::Stored
+        let until = ttl.map_or(Duration::MAX, |ttl| now + ttl.as_duration());
+        map.insert(key, Item { value: entry.bytes, until, weight: entry.cost }, &mut evicted);
+        AddOutcome::Stored
     }
+}
+
+/// What an insert does with an entry that is there already.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Existing {
+    Keep,
+    Replace,
 }
 
 impl Provider for QuickCacheProvider {
@@ -77,11 +91,12 @@ impl Provider for QuickCacheProvider {
     }
 
     fn set<'a>(&'a self, key: &'a str, entry: Entry) -> BoxFuture<'a, Result<SetOutcome, Error>> {
-        Box::pin(ready(Ok(self.insert(&mut self.shelves.write(key), key, entry))))
+        let stored = self.insert(key, entry, Existing::Replace) == AddOutcome::Stored;
+        Box::pin(ready(Ok(if stored { SetOutcome::Stored } else { SetOutcome::Rejected })))
     }
 
     fn delete<'a>(&'a self, key: &'a str) -> BoxFuture<'a, Result<(), Error>> {
-        self.shelves.write(key).remove(key);
+        self.shards.write(key).map.remove(key);
         Box::pin(ready(Ok(())))
     }
 
@@ -90,7 +105,7 @@ impl Provider for QuickCacheProvider {
         key: &'a str,
         expected: &'a [u8],
     ) -> BoxFuture<'a, Result<(), Error>> {
-        self.shelves.write(key).remove_if(key, |item| item.value == expected);
+        self.shards.write(key).map.remove_if(key, |item| item.value == expected);
         Box::pin(ready(Ok(())))
     }
 
@@ -101,15 +116,7 @@ impl Provider for QuickCacheProvider {
 
 impl Adder for QuickCacheProvider {
     fn add<'a>(&'a self, key: &'a str, entry: Entry) -> BoxFuture<'a, Result<AddOutcome, Error>> {
-        let mut shelf = self.shelves.write(key);
-        let outcome = if shelf.get(key, self.clock.now()).is_some() {
-            AddOutcome::Exists
-        } else if self.insert(&mut shelf, key, entry) == SetOutcome::Stored {
-            AddOutcome::Stored
-        } else {
-            AddOutcome::Rejected
-        };
-        Box::pin(ready(Ok(outcome)))
+        Box::pin(ready(Ok(self.insert(key, entry, Existing::Keep))))
     }
 }
 

@@ -62,8 +62,8 @@ impl Options {
         }
     }
 
-    /// The most keys to keep: a million by default, allocated as used. Each shard evicts once it
-    /// has its share, so leave some room.
+    /// The most keys to keep: a million by default, allocated as used. Keys that have expired make
+    /// room before any other is evicted.
     pub fn capacity(self, capacity: usize) -> Self {
         Self { capacity, ..self }
     }

@@ -1,16 +1,14 @@
 //! The sharded, bounded, expiring map under all three kinds of state.
 
-use std::convert::Infallible;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
-use std::{fmt, thread};
+use std::{fmt, iter, thread};
 
 use cascache_core::backend::Ttl;
-use cascache_core::internal::Sharded;
 use cascache_core::{Error, ErrorKind};
-use cascache_quickcache::internal::{Capacity, Item, Shelf};
+use cascache_quickcache::internal::{Capacity, ExpiringMap, Item, Shards};
 
 use crate::Options;
 
@@ -40,16 +38,16 @@ impl<T> Default for Upkeep<T> {
 }
 
 pub(crate) struct Table<T> {
-    shelves: Sharded<Shelf<T>>,
+    shards: Shards<T>,
     pub(crate) options: Options,
     upkeep: Upkeep<T>,
-    /// The sweeper ends when this is dropped.
-    _sweeper: mpsc::Sender<Infallible>,
+    /// Asks for a sweep. The sweeper ends when this is dropped.
+    sweeper: mpsc::SyncSender<()>,
 }
 
 /// One key's place, under its shard's lock. Whatever is in it is live.
 pub(crate) struct Slot<'a, T> {
-    shelf: &'a mut Shelf<T>,
+    map: &'a mut ExpiringMap<T>,
     key: &'a str,
     pub(crate) now: Duration,
     evicted: Evicted<T>,
@@ -57,17 +55,16 @@ pub(crate) struct Slot<'a, T> {
 
 /// Entries to [`report`](Table::report) once no lock is held.
 #[must_use]
-pub(crate) struct Evicted<T>(Vec<(Box<str>, Item<T>)>);
+pub(crate) struct Evicted<T>(Vec<(Arc<str>, Item<T>)>);
 
 impl<T: Send + Sync + 'static> Table<T> {
     pub(crate) fn start(options: Options, upkeep: Upkeep<T>) -> Result<Arc<Self>, Error> {
         let interval = Ttl::from_option("sweep_interval", options.sweep_interval)?.as_duration();
-        let shelves = match (options.capacity, options.shards) {
+        let capacity = Capacity::Count(options.capacity);
+        let count = match (options.capacity, options.shards) {
             (0, _) => return Err(Error::bad_option("capacity", "must be above zero")),
-            (capacity, None) => Capacity::Count(capacity).shard(|share, _| Shelf::new(share)),
-            (capacity, Some(shards)) if (1..=capacity.min(65_536)).contains(&shards) => {
-                Sharded::new(shards, || Shelf::new((capacity / shards) as u64))
-            }
+            (_, None) => capacity.shards(),
+            (capacity, Some(shards)) if (1..=capacity.min(65_536)).contains(&shards) => shards,
             _ => {
                 return Err(Error::bad_option(
                     "shards",
@@ -75,11 +72,12 @@ impl<T: Send + Sync + 'static> Table<T> {
                 ));
             }
         };
-        let (_sweeper, stopped) = mpsc::channel();
-        let table = Arc::new(Self { shelves, options, upkeep, _sweeper });
+        let (sweeper, requests) = mpsc::sync_channel(1);
+        let shards = Shards::new(capacity, count, || ());
+        let table = Arc::new(Self { shards, options, upkeep, sweeper });
         let weak = Arc::downgrade(&table);
         let sweep = move || {
-            while stopped.recv_timeout(interval) == Err(RecvTimeoutError::Timeout) {
+            while requests.recv_timeout(interval) != Err(RecvTimeoutError::Disconnected) {
                 Weak::upgrade(&weak).inspect(|table| table.sweep());
             }
         };
@@ -101,7 +99,17 @@ impl<T> Table<T> {
     #[inline]
     pub(crate) fn read<R>(&self, key: &str, look: impl FnOnce(&T, Duration) -> R) -> Option<R> {
         let now = self.now();
-        self.shelves.read(key).get(key, now).map(|item| look(&item.value, now))
+        if self.upkeep.on_evict.is_none() {
+            return self.shards.get(key, now, |item| look(&item.value, now));
+        }
+        let shard = self.shards.read(key);
+        let item = shard.map.get_even_expired(key)?;
+        if item.until <= now {
+            // The callback never runs on a reader's thread, so the sweeper frees it.
+            let _ = self.sweeper.try_send(());
+            return None;
+        }
+        Some(look(&item.value, now))
     }
 
     pub(crate) fn edit<R>(&self, key: &str, change: impl FnOnce(&mut Slot<'_, T>) -> R) -> R {
@@ -116,10 +124,10 @@ impl<T> Table<T> {
         key: &str,
         change: impl FnOnce(&mut Slot<'_, T>) -> R,
     ) -> (R, Evicted<T>) {
-        let (now, mut shelf) = (self.now(), self.shelves.write(key));
-        let expired = shelf.remove_if(key, |item| item.until <= now);
-        let evicted = Evicted(expired.map(|item| (key.into(), item)).into_iter().collect());
-        let mut slot = Slot { shelf: &mut shelf, key, now, evicted };
+        let (now, mut evicted) = (self.now(), Vec::new());
+        let map = &mut self.shards.write_with_room(key, 1, now, &mut evicted).map;
+        evicted.extend(map.remove_if(key, |item| item.until <= now).map(|item| (key.into(), item)));
+        let mut slot = Slot { map, key, now, evicted: Evicted(evicted) };
         (change(&mut slot), slot.evicted)
     }
 
@@ -133,29 +141,22 @@ impl<T> Table<T> {
     }
 
     pub(crate) fn clear(&self) {
-        for mut shelf in self.shelves.write_each() {
-            let entries = shelf.drain();
-            drop((shelf, entries));
+        for mut shard in self.shards.write_each() {
+            let entries = shard.map.drain();
+            drop((shard, entries));
         }
     }
 
     fn sweep(&self) {
-        for mut shelf in self.shelves.write_each() {
+        for mut shard in self.shards.write_each() {
             let now = self.now();
-            let due =
-                shelf.iter().filter(|(_, item)| item.until <= now || self.upkeep.prune.is_some());
-            let keys: Vec<Box<str>> = due.map(|(key, _)| key.into()).collect();
-            let mut expired = Vec::new();
-            for key in keys {
-                match (shelf.remove_if(&key, |item| item.until <= now), self.upkeep.prune) {
-                    (Some(item), _) => expired.push((key, item)),
-                    (None, Some(prune)) => {
-                        shelf.update(&key, |item| prune(&mut item.value, now));
-                    }
-                    (None, None) => {}
+            let expired = iter::from_fn(|| shard.map.pop_expired(now)).collect();
+            if let Some(prune) = self.upkeep.prune {
+                for key in shard.map.keys().cloned().collect::<Vec<_>>() {
+                    shard.map.update(&key, |item| prune(&mut item.value, now));
                 }
             }
-            drop(shelf);
+            drop(shard);
             self.report(Evicted(expired));
         }
     }
@@ -163,24 +164,24 @@ impl<T> Table<T> {
 
 impl<T> Slot<'_, T> {
     pub(crate) fn get(&self) -> Option<&Item<T>> {
-        self.shelf.get(self.key, self.now)
+        self.map.get(self.key, self.now)
     }
 
     pub(crate) fn update<R>(&mut self, change: impl FnOnce(&mut Item<T>) -> R) -> Option<R> {
-        self.shelf.update(self.key, change)
+        self.map.update(self.key, change)
     }
 
     pub(crate) fn put(&mut self, value: T, until: Duration) {
         let mut item = Some(Item { value, until, weight: 1 });
         self.update(|present| item.take().map(|item| *present = item));
         if let Some(item) = item {
-            self.evicted.0.append(&mut self.shelf.insert(self.key, item));
+            self.map.insert(self.key, item, &mut self.evicted.0);
         }
     }
 
     /// Tells whether there was an entry.
     pub(crate) fn remove(&mut self) -> bool {
-        self.shelf.remove(self.key).is_some()
+        self.map.remove(self.key).is_some()
     }
 }
 

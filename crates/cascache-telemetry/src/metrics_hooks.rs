@@ -18,11 +18,11 @@ impl MetricsHooks {
         Self
     }
 
-    /// Publishes each field of the cache's [`Stats`](cascache_core::Stats) as the counter
+    /// Adds what is new in each field of the cache's [`Stats`](cascache_core::Stats) to the counter
     /// `cascache_<field>_total`, labelled by `namespace`. Hits are too frequent to be events, so
-    /// call this before each scrape.
+    /// call this before each scrape. Caches of one namespace add up.
     pub fn record_stats<V: Clone + Send + Sync + 'static>(cache: &Cache<V>) {
-        let stats = cache.stats();
+        let stats = cache.take_new_stats();
         for (name, value) in [
             ("cascache_hits_total", stats.hits),
             ("cascache_local_hits_total", stats.local_hits),
@@ -32,7 +32,7 @@ impl MetricsHooks {
             ("cascache_refused_fills_total", stats.refused_fills),
             ("cascache_errors_total", stats.errors),
         ] {
-            counter!(name, "namespace" => cache.namespace().to_owned()).absolute(value);
+            counter!(name, "namespace" => cache.namespace().to_owned()).increment(value);
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The fields that both kinds of frame are made of.
+//! The fields that frames are made of.
 
 use crate::Error;
 
@@ -9,6 +9,7 @@ const FORMAT: u8 = 1;
 pub(crate) enum Kind {
     Single = 1,
     Batch = 2,
+    Annotated = 3,
 }
 
 pub(crate) fn begin(kind: Kind, body_len: usize) -> Vec<u8> {
@@ -24,10 +25,13 @@ pub(crate) fn value_len(payload: &[u8]) -> usize {
 }
 
 pub(crate) fn put_value(frame: &mut Vec<u8>, version: u64, payload: &[u8]) -> Result<(), Error> {
-    let len = u32::try_from(payload.len()).map_err(|_| Error::TooLarge)?;
     frame.extend(version.to_be_bytes());
-    frame.extend(len.to_be_bytes());
-    frame.extend_from_slice(payload);
+    put_bytes(frame, payload)
+}
+
+pub(crate) fn put_bytes(frame: &mut Vec<u8>, bytes: &[u8]) -> Result<(), Error> {
+    frame.extend(u32::try_from(bytes.len()).map_err(|_| Error::TooLarge)?.to_be_bytes());
+    frame.extend_from_slice(bytes);
     Ok(())
 }
 
@@ -36,6 +40,10 @@ pub(crate) fn put_value(frame: &mut Vec<u8>, version: u64, payload: &[u8]) -> Re
 pub(crate) struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
+    pub(crate) fn new(bytes: &'a [u8]) -> Self {
+        Self(bytes)
+    }
+
     pub(crate) fn open(bytes: &'a [u8], expected: Kind) -> Result<Self, Error> {
         let mut reader = Self(bytes);
         if reader.array()? != MAGIC {
@@ -59,9 +67,12 @@ impl<'a> Reader<'a> {
     }
 
     pub(crate) fn value(&mut self) -> Result<(u64, &'a [u8]), Error> {
-        let version = u64::from_be_bytes(self.array()?);
+        Ok((u64::from_be_bytes(self.array()?), self.bytes()?))
+    }
+
+    pub(crate) fn bytes(&mut self) -> Result<&'a [u8], Error> {
         let len = u32::from_be_bytes(self.array()?);
-        Ok((version, self.slice(len as usize)?))
+        self.slice(len as usize)
     }
 
     pub(crate) fn finish(self) -> Result<(), Error> {

@@ -18,12 +18,21 @@
 //!
 //! Decoding borrows from the buffer and allocates nothing. This crate has no features.
 
+mod annotated;
 mod batch;
 mod fields;
+mod metadata;
 mod single;
 
 pub use batch::{Batch, Member};
 pub use single::Single;
+
+/// Shared by the cascache crates, which are pinned to each other. Not part of the API.
+#[doc(hidden)]
+pub mod internal {
+    pub use crate::annotated::Annotated;
+    pub use crate::metadata::Metadata;
+}
 
 /// Why bytes are not a frame, or why a frame cannot be written.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, thiserror::Error)]

@@ -38,6 +38,12 @@ pub trait KeyMutator: GenStore {
     fn abandon(&self, scope: &Scope, loads: &[(&str, Token)]) {
         let _ = (scope, loads);
     }
+
+    /// Whether it stores each [`Fill::metadata`] and returns it, byte for byte, as [`Hit::metadata`].
+    /// If not, `build` refuses a cache with a [schema](crate::Builder::schema).
+    fn keeps_metadata(&self) -> bool {
+        false
+    }
 }
 
 /// What a reader will do about a miss.
@@ -82,6 +88,8 @@ pub struct Hit<T> {
     pub value: T,
     /// The version it was loaded under.
     pub token: Token,
+    /// The [metadata](Fill::metadata) that it was stored with.
+    pub metadata: Bytes,
     /// How long its record had left, for a near cache.
     #[doc(hidden)]
     pub remaining: Option<Duration>,
@@ -97,7 +105,7 @@ pub(crate) enum Origin {
 impl<T> Hit<T> {
     /// A hit of `value`, loaded under `token`.
     pub fn new(value: T, token: Token) -> Self {
-        Self { value, token, remaining: None, origin: Origin::Store }
+        Self { value, token, metadata: Bytes::new(), remaining: None, origin: Origin::Store }
     }
 
     /// A hit from typed process memory.
@@ -118,14 +126,17 @@ pub struct Fill<'a, T: ?Sized> {
     pub token: Token,
     /// How long to keep it.
     pub ttl: Ttl,
-    /// The same, if the caller or the value chose it: a batch entry must not outlast that.
+    /// What the cache must know of the value when it reads it back. It is empty unless the store
+    /// [keeps metadata](KeyMutator::keeps_metadata).
+    pub metadata: &'a [u8],
+    /// The TTL, if the caller or the value chose it: a batch entry must not outlast that.
     pub(crate) chosen_ttl: Option<Ttl>,
 }
 
 impl<'a, T: ?Sized> Fill<'a, T> {
     /// A fill from its parts.
     pub fn new(key: &'a str, value: &'a T, token: Token, ttl: Ttl) -> Self {
-        Self { key, value, token, ttl, chosen_ttl: Some(ttl) }
+        Self { key, value, token, ttl, metadata: &[], chosen_ttl: Some(ttl) }
     }
 }
 

@@ -2,7 +2,7 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{CostInput, Token, Ttl};
+use super::{BoxFuture, CostInput, Token, Ttl};
 use crate::clock::SystemClock;
 use crate::hooks::{Event, EventKind, Hooks, Reason};
 use crate::key::KeySpace;
@@ -14,6 +14,8 @@ type CostFn = Box<dyn Fn(&CostInput<'_>) -> u64 + Send + Sync>;
 /// The builder's options that stores need.
 pub(crate) struct Settings {
     pub(crate) ttl: Duration,
+    pub(crate) hedge_after: Duration,
+    pub(crate) schema: u32,
     pub(crate) max_value_size: usize,
     pub(crate) cost: CostFn,
     pub(crate) clock: Box<dyn Clock>,
@@ -24,6 +26,8 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             ttl: Duration::from_secs(600),
+            hedge_after: Duration::from_secs(1),
+            schema: 0,
             max_value_size: 16 << 20,
             cost: Box::new(|input| (input.key.len() + input.bytes.len()) as u64),
             clock: Box::new(SystemClock),
@@ -48,6 +52,12 @@ impl Scope {
     /// A scope with the default options, to use a backend without a cache.
     pub fn new(namespace: impl Into<String>) -> Self {
         Self::with_settings(namespace.into(), Settings::default())
+    }
+
+    /// The same with a schema number, so that its values have metadata.
+    #[doc(hidden)]
+    pub fn with_schema(namespace: impl Into<String>, schema: u32) -> Self {
+        Self::with_settings(namespace.into(), Settings { schema, ..Settings::default() })
     }
 
     pub(crate) fn with_settings(namespace: String, settings: Settings) -> Self {
@@ -99,6 +109,10 @@ impl Scope {
 
     pub(crate) fn settings(&self) -> &Settings {
         &self.0.settings
+    }
+
+    pub(crate) fn sleep_until(&self, deadline: Duration) -> BoxFuture<'_, ()> {
+        self.0.settings.clock.sleep_until(deadline)
     }
 
     pub(crate) fn counters(&self) -> &Counters {

@@ -26,7 +26,7 @@ impl<V> Expiry<V> {
         }
         let chosen = self.ttl_for.as_ref().and_then(|ttl_for| ttl_for(value)).map(Ttl::new);
         let ttl = self.jittered(chosen.unwrap_or_else(|| scope.default_ttl()), token);
-        Fill { key, value, token, ttl, chosen_ttl: chosen.and(Some(ttl)) }
+        Fill { chosen_ttl: chosen.and(Some(ttl)), ..Fill::new(key, value, token, ttl) }
     }
 
     fn jittered(&self, ttl: Ttl, token: Token) -> Ttl {

@@ -3,7 +3,7 @@
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::{distinct, only};
+use super::{Core, distinct, only};
 use crate::backend::{Fill, Token, VersionState};
 use crate::hooks::EventKind;
 use crate::store::Filled;
@@ -20,7 +20,7 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     ///
     /// If the key is invalid, the cache is closed, or the store fails.
     pub async fn snapshot_version(&self, key: &str) -> Result<Version, Error> {
-        self.snapshot(&[key]).await.map(only)
+        self.0.snapshot(&[key]).await.map(only)
     }
 
     /// [`snapshot_version`](Self::snapshot_version) for many keys.
@@ -29,7 +29,7 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
         keys: &[K],
     ) -> Result<HashMap<String, Version>, Error> {
         let keys = distinct(keys);
-        let versions = self.snapshot(&keys).await?;
+        let versions = self.0.snapshot(&keys).await?;
         Ok(keys.into_iter().map(str::to_owned).zip(versions).collect())
     }
 
@@ -45,7 +45,7 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
         value: V,
         version: Version,
     ) -> Result<WriteOutcome, Error> {
-        self.set(key, value, version, None).await
+        self.0.set(key, value, version, None).await
     }
 
     /// [`set_if_version`](Self::set_if_version) with a TTL of its own, which is rounded up to a
@@ -57,7 +57,7 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
         version: Version,
         ttl: Duration,
     ) -> Result<WriteOutcome, Error> {
-        self.set(key, value, version, Some(ttl)).await
+        self.0.set(key, value, version, Some(ttl)).await
     }
 
     /// Stores each value under its own key's version, and reports on each key. It is not atomic:
@@ -73,7 +73,7 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
         values: impl IntoIterator<Item = (String, V)>,
         versions: &HashMap<String, Version>,
     ) -> Result<WriteReport, Error> {
-        self.set_many(values.into_iter().collect(), versions, None).await
+        self.0.set_many(values.into_iter().collect(), versions, None).await
     }
 
     /// [`set_if_versions`](Self::set_if_versions) with one TTL for all the values.
@@ -83,9 +83,11 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
         versions: &HashMap<String, Version>,
         ttl: Duration,
     ) -> Result<WriteReport, Error> {
-        self.set_many(values.into_iter().collect(), versions, Some(ttl)).await
+        self.0.set_many(values.into_iter().collect(), versions, Some(ttl)).await
     }
+}
 
+impl<V: Clone + Send + Sync + 'static> Core<V> {
     async fn snapshot(&self, keys: &[&str]) -> Result<Vec<Version>, Error> {
         self.check(keys)?;
         let states = self.reserve(keys).await?;
@@ -97,11 +99,11 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     }
 
     pub(super) async fn reserve(&self, keys: &[&str]) -> Result<Vec<VersionState>, Error> {
-        if keys.is_empty() || !self.0.enabled {
+        if keys.is_empty() || !self.enabled {
             return Ok(vec![VersionState::Absent; keys.len()]);
         }
-        let states = self.0.store.reserve(keys).await;
-        states.inspect_err(|error| self.0.scope.report(EventKind::VersionStoreError, error))
+        let states = self.store.reserve(keys).await;
+        states.inspect_err(|error| self.scope.report(EventKind::VersionStoreError, error))
     }
 
     async fn set(
@@ -144,16 +146,16 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
         token: Token,
         ttl: Option<Duration>,
     ) -> Fill<'a, V> {
-        self.0.expiry.fill(&self.0.scope, (key, value, token), ttl)
+        self.expiry.fill(&self.scope, (key, value, token), ttl)
     }
 
     /// Offers values to the store, with an event for each that is not stored.
     pub(super) async fn fill(&self, fills: &[Fill<'_, V>]) -> Filled {
-        if fills.is_empty() || !self.0.enabled {
+        if fills.is_empty() || !self.enabled {
             return fills.iter().map(|_| Ok(WriteOutcome::Disabled)).collect();
         }
-        let filled = self.0.store.fill(fills).await;
-        let scope = &self.0.scope;
+        let filled = self.store.fill(fills).await;
+        let scope = &self.scope;
         for (fill, outcome) in fills.iter().zip(&filled.outcomes) {
             let event = match outcome {
                 Ok(WriteOutcome::Stored | WriteOutcome::Disabled) => continue,

@@ -4,10 +4,11 @@ use std::collections::HashSet;
 
 use futures_util::{StreamExt, stream};
 
+use super::Core;
 use crate::backend::{BoxFuture, Found, Intent, Revocation};
 use crate::error::BoxError;
 use crate::hooks::{EventKind, Reason};
-use crate::{Cache, Error, ErrorKind};
+use crate::{Error, ErrorKind};
 
 /// How many calls of a one-key guard a many-key read runs at once.
 const CONCURRENT_GUARDS: usize = 32;
@@ -65,7 +66,7 @@ impl<V: Send> Guards<V> {
     }
 }
 
-impl<V: Clone + Send + Sync + 'static> Cache<V> {
+impl<V: Clone + Send + Sync + 'static> Core<V> {
     /// Turns the hits that the guards do not accept into misses.
     pub(super) async fn guard(&self, keys: &[&str], found: &mut [Found<V>], intent: Intent) {
         let (mut places, mut hits) = (Vec::new(), Vec::new());
@@ -79,8 +80,8 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
             return;
         }
 
-        let (scope, store) = (&self.0.scope, &self.0.store);
-        let verdicts = self.0.guards.judge(hits, keys.len()).await;
+        let (scope, store) = (&self.scope, &self.store);
+        let verdicts = self.guards.judge(hits, keys.len()).await;
         let (mut rejected, mut versions) = (Vec::new(), Vec::new());
         for ((place, token), verdict) in places.into_iter().zip(verdicts) {
             let event = match verdict {

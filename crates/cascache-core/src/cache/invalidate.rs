@@ -1,6 +1,6 @@
 //! Invalidation.
 
-use super::distinct;
+use super::{Core, distinct};
 use crate::backend::Revocation;
 use crate::hooks::EventKind;
 use crate::key::check_key;
@@ -19,8 +19,8 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     /// may then still serve the old value. On Redis, this process misses on the key and retries in
     /// the background, as it does when the future is dropped after its first poll.
     pub async fn invalidate(&self, key: &str) -> Result<(), Error> {
-        self.check_key(key)?;
-        self.revoke(Revocation::Keys(&[key])).await
+        self.0.check_key(key)?;
+        self.0.revoke(Revocation::Keys(&[key])).await
     }
 
     /// [`invalidate`](Self::invalidate) for many keys. It is not atomic across them.
@@ -32,8 +32,8 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     pub async fn invalidate_many<K: AsRef<str>>(&self, keys: &[K]) -> Result<(), Error> {
         let (valid, invalid): (Vec<_>, Vec<_>) =
             distinct(keys).into_iter().partition(|key| check_key(key).is_ok());
-        let revoked = self.revoke(Revocation::Keys(&valid)).await;
-        revoked.and_then(|()| self.check(&invalid)).map_err(|error| {
+        let revoked = self.0.revoke(Revocation::Keys(&valid)).await;
+        revoked.and_then(|()| self.0.check(&invalid)).map_err(|error| {
             let unconfirmed = error.unconfirmed_keys().iter().map(String::as_str);
             error.clone().with_unconfirmed_keys(unconfirmed.chain(invalid))
         })
@@ -49,20 +49,22 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     ///
     /// As for [`invalidate`](Self::invalidate), and if Cluster slots keep moving.
     pub async fn clear(&self) -> Result<(), Error> {
-        self.revoke(Revocation::Namespace).await
+        self.0.revoke(Revocation::Namespace).await
     }
+}
 
+impl<V: Clone + Send + Sync + 'static> Core<V> {
     pub(super) async fn revoke(&self, what: Revocation<'_>) -> Result<(), Error> {
         let result = match self.check_open() {
-            Ok(()) => self.0.store.revoke(what).await,
+            Ok(()) => self.store.revoke(what).await,
             closed => closed,
         };
         result.map_err(|mut error| {
             if error.unconfirmed_keys().is_empty() {
                 error = error.with_unconfirmed_keys(what.keys().iter().copied());
             }
-            let event = self.0.scope.event(EventKind::InvalidationFailed).with_error(&error);
-            self.0.scope.emit(if let [key] = what.keys() { event.with_key(key) } else { event });
+            let event = self.scope.event(EventKind::InvalidationFailed).with_error(&error);
+            self.scope.emit(if let [key] = what.keys() { event.with_key(key) } else { event });
             error
         })
     }

@@ -5,6 +5,7 @@ mod fill;
 pub(crate) mod guard;
 mod invalidate;
 mod load;
+mod misses;
 mod read;
 pub(crate) mod write;
 
@@ -39,18 +40,23 @@ use crate::{Builder, Error, ErrorKind, Stats};
 /// # Ok(()) }
 /// ```
 ///
-/// Any future of a cache may be dropped at any point without breaking the promise.
-pub struct Cache<V>(Arc<Shared<V>>);
+/// Any future of a cache may be dropped at any point without breaking the promise. Do not carry a
+/// cache across a `fork`: build it in the child.
+pub struct Cache<V>(Arc<Core<V>>);
 
-struct Shared<V> {
+/// What the clones of a cache share. Its methods take keys as text.
+struct Core<V> {
     store: Box<dyn Store<V>>,
     scope: Scope,
-    flights: Flights<V>,
+    flights: Flights<Option<V>>,
     expiry: Expiry<V>,
     guards: Guards<V>,
     hold_ttl: Ttl,
     enabled: bool,
+    /// Set when `close` begins.
     closed: AtomicBool,
+    /// Set when a call of `close` has run to its end.
+    store_closed: AtomicBool,
 }
 
 impl<V: Clone + Send + Sync + 'static> Cache<V> {
@@ -68,8 +74,19 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
         hold_ttl: Ttl,
         enabled: bool,
     ) -> Self {
-        let (flights, closed) = (Flights::new(), AtomicBool::new(false));
-        Self(Arc::new(Shared { store, scope, flights, expiry, guards, hold_ttl, enabled, closed }))
+        let (flights, closed, store_closed) =
+            (Flights::new(scope.clone()), false.into(), false.into());
+        Self(Arc::new(Core {
+            store,
+            scope,
+            flights,
+            expiry,
+            guards,
+            hold_ttl,
+            enabled,
+            closed,
+            store_closed,
+        }))
     }
 
     /// The namespace it was built with.
@@ -88,43 +105,55 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     }
 
     /// Closes the cache and all its clones. From then on the loading reads just load, and other
-    /// operations fail with [`ErrorKind::Closed`]. Closing again does nothing.
+    /// operations fail with [`ErrorKind::Closed`]. Closing again does nothing, unless the first
+    /// call was cancelled: then this one finishes its work.
     ///
     /// # Errors
     ///
     /// On Redis it first waits, within a deadline, for failed invalidations to be retried. The
     /// error [names](Error::unconfirmed_keys) those that are left.
     pub async fn close(&self) -> Result<(), Error> {
-        if self.0.closed.swap(true, Ordering::SeqCst) {
+        self.0.closed.store(true, Ordering::SeqCst);
+        if self.0.store_closed.load(Ordering::SeqCst) {
             return Ok(());
         }
-        self.0.store.close().await
+        let closed = self.0.store.close().await;
+        self.0.store_closed.store(true, Ordering::SeqCst);
+        closed
     }
 
+    /// What it has done since the last call of this, on any clone.
+    #[doc(hidden)]
+    pub fn take_new_stats(&self) -> Stats {
+        self.0.scope.counters().take_new()
+    }
+
+    #[cfg(test)]
+    pub(crate) fn has_no_flights(&self) -> bool {
+        self.0.flights.is_empty()
+    }
+}
+
+impl<V> Core<V> {
     #[inline]
     fn is_serving(&self) -> bool {
-        self.0.enabled && !self.0.closed.load(Ordering::SeqCst)
+        self.enabled && !self.closed.load(Ordering::SeqCst)
     }
 
     fn check_open(&self) -> Result<(), Error> {
-        if self.0.closed.load(Ordering::SeqCst) {
+        if self.closed.load(Ordering::SeqCst) {
             return Err(Error::new(ErrorKind::Closed, "the cache has been closed"));
         }
         Ok(())
     }
 
     fn check_key(&self, key: &str) -> Result<(), Error> {
-        check_key(key).inspect_err(|error| self.0.scope.report(EventKind::Uncacheable, error))
+        check_key(key).inspect_err(|error| self.scope.report(EventKind::Uncacheable, error))
     }
 
     fn check(&self, keys: &[&str]) -> Result<(), Error> {
         self.check_open()?;
         keys.iter().try_for_each(|key| self.check_key(key))
-    }
-
-    #[cfg(test)]
-    pub(crate) fn has_no_flights(&self) -> bool {
-        self.0.flights.is_empty()
     }
 }
 

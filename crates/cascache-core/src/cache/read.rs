@@ -2,8 +2,8 @@
 
 use std::collections::HashMap;
 
-use super::{distinct, only};
-use crate::backend::{Found, Intent, Origin};
+use super::{Core, distinct, only};
+use crate::backend::{Found, Intent, Origin, Token};
 use crate::hooks::EventKind;
 use crate::stats::Counter;
 use crate::{Cache, Error, Lookup};
@@ -16,11 +16,11 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     /// If the key is invalid, the cache is closed, or whatever holds the values fails. When only a
     /// separate gen store fails, that is a miss and an event.
     pub async fn get(&self, key: &str) -> Result<Option<V>, Error> {
-        if let Some(value) = self.peek(key) {
+        if let Some(value) = self.0.peek(key) {
             return Ok(Some(value));
         }
-        self.check(&[key])?;
-        value_of(only(Box::pin(self.read(&[key], Intent::Get)).await))
+        self.0.check(&[key])?;
+        value_of(only(Box::pin(self.0.read(&[key], Intent::Get)).await))
     }
 
     /// The values of many keys, each validated as by [`get`](Self::get).
@@ -33,8 +33,8 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     /// If `get` would fail for any of the keys.
     pub async fn get_many<K: AsRef<str>>(&self, keys: &[K]) -> Result<Lookup<V>, Error> {
         let keys = distinct(keys);
-        self.check(&keys)?;
-        let answers = self.read(&keys, Intent::Get).await;
+        self.0.check(&keys)?;
+        let answers = self.0.read(&keys, Intent::Get).await;
         let mut lookup = Lookup { found: HashMap::with_capacity(keys.len()), missing: Vec::new() };
         for (key, found) in keys.into_iter().zip(answers) {
             match value_of(found)? {
@@ -44,20 +44,22 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
         }
         Ok(lookup)
     }
+}
 
+impl<V: Clone + Send + Sync + 'static> Core<V> {
     /// The fast path: a hit that needs no future.
     #[inline]
     pub(super) fn peek(&self, key: &str) -> Option<V> {
-        if !self.is_serving() || !self.0.guards.is_empty() {
+        if !self.is_serving() || !self.guards.is_empty() {
             return None;
         }
-        self.0.store.peek(key).inspect(|_| self.0.scope.count(Counter::LocalHit, 1))
+        self.store.peek(key).inspect(|_| self.scope.count(Counter::LocalHit, 1))
     }
 
     /// Reads valid, distinct keys through the guards, and counts the answers.
     pub(super) async fn read(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
         let answers = self.read_uncounted(keys, intent).await;
-        let scope = &self.0.scope;
+        let scope = &self.scope;
         let (mut local, mut stored) = (0, 0);
         let mut failure = None;
         for found in &answers {
@@ -78,14 +80,44 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     }
 
     pub(super) async fn read_uncounted(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
-        if keys.is_empty() || !self.0.enabled {
+        if keys.is_empty() || !self.enabled {
             return keys.iter().map(|_| Found::Miss(None)).collect();
         }
-        let mut answers = self.0.store.read(keys, intent).await;
-        if !self.0.guards.is_empty() {
+        let mut answers = self.store.read(keys, intent).await;
+        if !self.guards.is_empty() {
+            let claims = Claims::among(self, keys, &answers, intent);
             Box::pin(self.guard(keys, &mut answers, intent)).await;
+            claims.pass_on();
         }
         answers
+    }
+}
+
+/// The claims that a read has made. If it is cancelled before it can pass them on, it gives them up.
+struct Claims<'a, V: 'static> {
+    core: &'a Core<V>,
+    versions: Vec<(&'a str, Token)>,
+}
+
+impl<'a, V> Claims<'a, V> {
+    fn among(core: &'a Core<V>, keys: &[&'a str], answers: &[Found<V>], intent: Intent) -> Self {
+        let claim = |(key, found): (&&'a str, &Found<V>)| match found {
+            Found::Miss(Some(token)) if intent == Intent::Load => Some((*key, *token)),
+            _ => None,
+        };
+        Self { core, versions: keys.iter().zip(answers).filter_map(claim).collect() }
+    }
+
+    fn pass_on(mut self) {
+        self.versions.clear();
+    }
+}
+
+impl<V> Drop for Claims<'_, V> {
+    fn drop(&mut self) {
+        if !self.versions.is_empty() {
+            self.core.store.abandon(&self.versions);
+        }
     }
 }
 

@@ -7,6 +7,9 @@ use super::distinct;
 use crate::backend::{Revocation, Token};
 use crate::{Cache, Error};
 
+const NOT_STARTED: &str = "the write was not started";
+const UNCONFIRMED: &str = "the write succeeded, but its invalidation is unconfirmed";
+
 /// How far a failed [`write_with`](Cache::write_with) got.
 #[non_exhaustive]
 pub enum WriteError<T, E> {
@@ -24,6 +27,27 @@ pub enum WriteError<T, E> {
         /// Why the invalidation failed.
         error: Error,
     },
+}
+
+impl<T, E: From<Error>> WriteError<T, E> {
+    /// Turns it into the write's own type of error, so that `?` works where that is `anyhow::Error`
+    /// or a `Box<dyn Error>`. Only the message then tells how far the write got.
+    ///
+    /// ```
+    /// # use cascache_core::{Cache, WriteError};
+    /// # type BoxError = Box<dyn std::error::Error>;
+    /// # async fn rename(_: u32, _: &str) -> Result<(), BoxError> { Ok(()) }
+    /// # async fn example(names: Cache<String>) -> Result<(), BoxError> {
+    /// names.write_with("42", || rename(42, "Ada")).await.map_err(WriteError::flatten)?;
+    /// # Ok(()) }
+    /// ```
+    pub fn flatten(self) -> E {
+        match self {
+            Self::NotStarted(error) => error.context(NOT_STARTED).into(),
+            Self::Write(error) => error,
+            Self::Unconfirmed { error, .. } => error.context(UNCONFIRMED).into(),
+        }
+    }
 }
 
 impl<V: Clone + Send + Sync + 'static> Cache<V> {
@@ -68,19 +92,20 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
         Fut: Future<Output = Result<T, E>>,
     {
         let (keys, writer, ttl) = (&distinct(keys), Token::mint(), self.0.hold_ttl);
-        self.check(keys).map_err(WriteError::NotStarted)?;
-        self.revoke(Revocation::Hold { keys, writer, ttl })
+        self.0.check(keys).map_err(WriteError::NotStarted)?;
+        self.0
+            .revoke(Revocation::Hold { keys, writer, ttl })
             .await
             .map_err(WriteError::NotStarted)?;
         let output = match write().await {
             Ok(output) => output,
             Err(error) => {
                 // A commit that timed out may have outlasted its hold. A failure here has its event.
-                let _ = self.revoke(Revocation::Keys(keys)).await;
+                let _ = self.0.revoke(Revocation::Keys(keys)).await;
                 return Err(WriteError::Write(error));
             }
         };
-        match self.revoke(Revocation::Release { keys, writer }).await {
+        match self.0.revoke(Revocation::Release { keys, writer }).await {
             Ok(()) => Ok(output),
             Err(error) => Err(WriteError::Unconfirmed { output, error }),
         }
@@ -90,10 +115,10 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
 impl<T, E: fmt::Display> fmt::Display for WriteError<T, E> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::NotStarted(error) => write!(f, "the write was not started: {error}"),
+            Self::NotStarted(error) => write!(f, "{NOT_STARTED}: {error}"),
             Self::Write(error) => error.fmt(f),
             Self::Unconfirmed { error, .. } => {
-                write!(f, "the write succeeded, but its invalidation is unconfirmed: {error}")
+                write!(f, "{UNCONFIRMED}: {error}")
             }
         }
     }

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use bytes::Bytes;
 use cascache_wire::{Batch, Member};
 
-use super::read::Flaw;
+use super::flaw::Flaw;
 use super::write::Encoded;
 use super::{BatchEntries, ComposedStore, SeedOnHit, SeedOnWrite, concurrently};
 use crate::backend::{
@@ -19,10 +19,18 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ComposedStore<V, C> {
         self.parts.batch_entries.as_ref().filter(|_| keys > 1)
     }
 
+    /// A batch frame has no metadata, so each schema has names of its own.
+    fn batch_name(&self, keys: Vec<&str>) -> String {
+        match (self.batch_names.name_of_set(keys), self.scope.settings().schema) {
+            (name, 0) => name,
+            (name, schema) => format!("{name}:{schema}"),
+        }
+    }
+
     /// A hit for each of `keys` from their batch entry, or `None` to fall back to single entries.
     pub(super) async fn read_batch(&self, keys: &[&str]) -> Option<Vec<Hit<V>>> {
         let options = self.batch_options(keys.len())?;
-        let name = self.batch_names.name_of_set(keys.to_vec());
+        let name = self.batch_name(keys.to_vec());
         let entry = self.parts.provider.get(&name).await;
         let bytes =
             entry.inspect_err(|error| self.scope.report(EventKind::StoreError, error)).ok()??;
@@ -96,7 +104,7 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ComposedStore<V, C> {
         if frame.len() > self.scope.settings().max_value_size {
             return Ok(WriteOutcome::Rejected);
         }
-        let name = self.batch_names.name_of_set(members.iter().map(|member| member.key).collect());
+        let name = self.batch_name(members.iter().map(|member| member.key).collect());
         let input =
             CostInput { key: &name, bytes: &frame, kind: EntryKind::Batch, members: members.len() };
         let cost = (self.scope.settings().cost)(&input);

@@ -3,11 +3,12 @@
 use std::fmt;
 use std::marker::PhantomData;
 
+use super::flaw::Flaw;
 use super::{interleave, one_each, reserve_missing};
 use crate::backend::{BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, VersionState};
-use crate::hooks::{EventKind, Reason};
+use crate::hooks::EventKind;
 use crate::store::{Filled, Store};
-use crate::{Codec, Error, IntoStore, KeyMutator};
+use crate::{Bytes, Codec, Error, IntoStore, KeyMutator};
 
 /// A store whose values sit in one record with their versions: a [`KeyMutator`] and a [`Codec`].
 ///
@@ -35,6 +36,12 @@ impl<C> Colocated<C> {
 impl<V: Send + Sync + 'static, C: Codec<V>> IntoStore<V> for Colocated<C> {
     fn into_store(self, scope: Scope) -> Result<Box<dyn Store<V>>, Error> {
         let Self { records, codec } = self;
+        if scope.uses_metadata() && !records.keeps_metadata() {
+            return Err(Error::bad_option(
+                "schema",
+                "needs a `KeyMutator` whose `keeps_metadata` is true",
+            ));
+        }
         Ok(Box::new(ColocatedStore { records, codec, scope, value: PhantomData }))
     }
 }
@@ -61,16 +68,15 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ColocatedStore<V, C> {
         };
         let (mut places, mut undecodable) = (Vec::new(), Vec::new());
         let decode = |(place, found)| match found {
-            Found::Hit(Hit { value, token, remaining, origin }) => match self.codec.decode(value) {
-                Ok(value) => Found::Hit(Hit { value, token, remaining, origin }),
-                Err(error) => {
-                    let event = scope.event(EventKind::Healed(Reason::Undecodable));
-                    scope.emit(event.with_key(keys[place]).with_error(&error));
+            Found::Hit(hit @ Hit { token, .. }) => self.open(hit).map_or_else(
+                |flaw| {
+                    flaw.report(scope, keys[place]);
                     places.push(place);
                     undecodable.push((keys[place], token));
                     Found::Miss(None)
-                }
-            },
+                },
+                Found::Hit,
+            ),
             Found::Miss(version) => Found::Miss(version),
             Found::Held => Found::Held,
             Found::Failed(error) => Found::Failed(error),
@@ -87,13 +93,20 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ColocatedStore<V, C> {
         answers
     }
 
+    fn open(&self, hit: Hit<Bytes>) -> Result<Hit<V>, Flaw> {
+        self.scope.decode_metadata(&hit.metadata)?;
+        Ok(Hit { remaining: hit.remaining, ..Hit::new(self.codec.decode(hit.value)?, hit.token) })
+    }
+
     async fn write_values(&self, fills: &[Fill<'_, V>]) -> Filled {
         let encode = |fill: &Fill<'_, V>| self.scope.encode(&self.codec, fill.value);
         let payloads: Vec<_> = fills.iter().map(encode).collect();
+        let metadata = self.scope.encode_metadata();
         let mut encoded = Vec::with_capacity(fills.len());
         for (fill, payload) in fills.iter().zip(&payloads) {
             if let Ok(payload) = payload {
-                encoded.push(Fill::new(fill.key, &payload[..], fill.token, fill.ttl));
+                let plain = Fill::new(fill.key, &payload[..], fill.token, fill.ttl);
+                encoded.push(Fill { metadata: &metadata, ..plain });
             }
         }
         let written = one_each(self.records.fill(&self.scope, &encoded).await, &encoded)

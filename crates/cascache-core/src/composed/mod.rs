@@ -2,6 +2,7 @@
 
 mod batch;
 mod colocated;
+mod flaw;
 mod options;
 mod read;
 mod write;
@@ -9,7 +10,7 @@ mod write;
 use std::fmt;
 use std::marker::PhantomData;
 
-use cascache_wire::Single;
+use cascache_wire::internal::Annotated;
 use futures_util::future::join_all;
 
 pub use self::colocated::Colocated;
@@ -144,7 +145,9 @@ impl<V, C> ComposedStore<V, C> {
     async fn delete_under(&self, (key, token): (&str, Token)) -> Result<(), Error> {
         let name = self.single_names.name(key);
         match self.parts.provider.get(&name).await? {
-            Some(bytes) if Single::decode(&bytes).is_ok_and(|it| it.version == token.to_bits()) => {
+            Some(bytes)
+                if Annotated::decode(&bytes).is_ok_and(|it| it.version == token.to_bits()) =>
+            {
                 self.parts.provider.delete_if(&name, &bytes).await
             }
             _ => Ok(()),

@@ -1,31 +1,14 @@
 //! Reading single entries: a value is served only under the version it was loaded under.
 
 use bytes::Bytes;
-use cascache_wire::Single;
+use cascache_wire::internal::Annotated;
 use futures_util::future::join;
 
+use super::flaw::Flaw;
 use super::{ComposedStore, concurrently, one_each, reserve_missing};
+use crate::Codec;
 use crate::backend::{Found, Hit, Intent, Token, VersionState};
 use crate::hooks::{EventKind, Reason};
-use crate::{Codec, Error};
-
-/// Why an entry cannot be served.
-pub(super) struct Flaw {
-    pub(super) reason: Reason,
-    pub(super) cause: Option<Error>,
-}
-
-impl From<Reason> for Flaw {
-    fn from(reason: Reason) -> Self {
-        Self { reason, cause: None }
-    }
-}
-
-impl From<cascache_wire::Error> for Flaw {
-    fn from(error: cascache_wire::Error) -> Self {
-        Reason::of_frame(error).into()
-    }
-}
 
 impl<V: Send + Sync + 'static, C: Codec<V>> ComposedStore<V, C> {
     pub(super) async fn read_values(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
@@ -67,7 +50,8 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ComposedStore<V, C> {
     }
 
     fn open_single(&self, bytes: &Bytes, state: VersionState) -> Result<Hit<V>, Flaw> {
-        let frame = Single::decode(bytes)?;
+        let frame = Annotated::decode(bytes)?;
+        self.scope.decode_metadata(frame.metadata)?;
         self.open(frame.version, bytes.slice_ref(frame.payload), state)
     }
 
@@ -84,10 +68,7 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ComposedStore<V, C> {
             VersionState::Current(_) => return Err(Reason::VersionMismatch.into()),
             VersionState::Absent | VersionState::Held => return Err(Reason::VersionMissing.into()),
         }
-        match self.parts.codec.decode(payload) {
-            Ok(value) => Ok(Hit::new(value, token)),
-            Err(error) => Err(Flaw { reason: Reason::Undecodable, cause: Some(error) }),
-        }
+        Ok(Hit::new(self.parts.codec.decode(payload)?, token))
     }
 
     /// Deletes the entries that could not be served.
@@ -103,8 +84,7 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ComposedStore<V, C> {
         let mut deletions = Vec::new();
         for ((key, name, bytes), state) in suspects.iter().zip(states) {
             if let Err(flaw) = self.open_single(bytes, state) {
-                let event = self.scope.event(EventKind::Healed(flaw.reason)).with_key(key);
-                self.scope.emit(event.with_cause(flaw.cause));
+                flaw.report(&self.scope, key);
                 deletions.push(self.parts.provider.delete_if(name, bytes));
             }
         }

@@ -3,7 +3,8 @@
 //! The check and the write are two steps, so an invalidation can fall between them. That is safe:
 //! the entry carries its version, and no read will serve it.
 
-use cascache_wire::{Member, Single};
+use cascache_wire::Member;
+use cascache_wire::internal::Annotated;
 
 use super::{ComposedStore, concurrently, one_each};
 use crate::backend::{CostInput, Entry, EntryKind, Fill, SetOutcome, Token, Ttl};
@@ -80,7 +81,8 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ComposedStore<V, C> {
 
     pub(super) fn single_entry(&self, value: &Encoded<'_>) -> Result<(String, Entry), Error> {
         let name = self.single_names.name(value.member.key);
-        let frame = Single::new(value.member.version, value.member.payload)
+        let Member { version, payload, .. } = value.member;
+        let frame = Annotated { version, metadata: &self.scope.encode_metadata(), payload }
             .encode()
             .map_err(Error::of_frame)?;
         let input = CostInput { key: &name, bytes: &frame, kind: EntryKind::Single, members: 1 };

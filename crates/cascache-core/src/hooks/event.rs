@@ -64,6 +64,8 @@ pub enum Reason {
     GuardRejected,
     /// A read guard failed.
     GuardFailed,
+    /// A cache of another [schema](crate::Builder::schema) stored it.
+    OtherSchema,
 }
 
 impl<'a> Event<'a> {
@@ -160,6 +162,7 @@ impl Reason {
             Self::MemberMissing => "member_missing",
             Self::GuardRejected => "guard_rejected",
             Self::GuardFailed => "guard_failed",
+            Self::OtherSchema => "other_schema",
         }
     }
 

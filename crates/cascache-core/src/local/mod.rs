@@ -92,8 +92,9 @@ impl GenStore for LocalGenStore {
         keys: &'a [&'a str],
     ) -> BoxFuture<'a, Result<Vec<VersionState>, Error>> {
         let (now, retention) = (scope.now(), self.retention.as_duration());
-        let reserve =
-            |key| self.update(scope, key, |table, name| table.reserve(name, now, retention));
+        let reserve = |key| {
+            self.update(scope, key, |table, name| table.reserve(name, now, retention, Token::mint))
+        };
         Box::pin(ready(Ok(keys.iter().copied().map(reserve).collect())))
     }
 

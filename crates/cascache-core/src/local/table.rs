@@ -66,11 +66,17 @@ impl VersionTable {
         }
     }
 
-    /// The state of `key`, after giving it a version if it had none.
-    pub fn reserve(&mut self, key: &str, now: Duration, retention: Duration) -> VersionState {
+    /// The state of `key`, after giving it a version from `mint` if it had none.
+    pub fn reserve(
+        &mut self,
+        key: &str,
+        now: Duration,
+        retention: Duration,
+        mint: impl FnOnce() -> Token,
+    ) -> VersionState {
         match self.state(key, now) {
             VersionState::Absent => {
-                let token = Token::mint();
+                let token = mint();
                 self.insert(key, Slot::Version { token, until: now + retention }, now);
                 VersionState::Current(token)
             }

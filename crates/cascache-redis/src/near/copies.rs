@@ -4,8 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use cascache_core::backend::Token;
-use cascache_core::internal::Sharded;
-use cascache_quickcache::internal::{Capacity, Item, Shelf};
+use cascache_quickcache::internal::{Capacity, Item, Shards};
 
 use super::format::Change;
 
@@ -13,14 +12,9 @@ use super::format::Change;
 const VERSIONS_PER_SHARD: usize = 256;
 
 pub(super) struct Copies<V> {
-    shards: Sharded<Shard<V>>,
+    shards: Shards<(V, Token), Box<[u64; VERSIONS_PER_SHARD]>>,
     /// In nanoseconds on the cache's clock.
     lease_until: AtomicU64,
-}
-
-struct Shard<V> {
-    shelf: Shelf<(V, Token)>,
-    versions: Box<[u64; VERSIONS_PER_SHARD]>,
 }
 
 /// A key's local version. It is taken before Redis is asked, and a copy is kept only if it has not
@@ -30,11 +24,9 @@ pub(super) struct LocalVersion(u64);
 
 impl<V: Clone> Copies<V> {
     pub(super) fn new(capacity: usize) -> Self {
-        let shard = |share, _| Shard {
-            shelf: Shelf::new(share),
-            versions: Box::new([0; VERSIONS_PER_SHARD]),
-        };
-        Self { shards: Capacity::Count(capacity).shard(shard), lease_until: AtomicU64::new(0) }
+        let capacity = Capacity::Count(capacity);
+        let shards = Shards::new(capacity, capacity.shards(), || Box::new([0; VERSIONS_PER_SHARD]));
+        Self { shards, lease_until: AtomicU64::new(0) }
     }
 
     /// The lease first and the copy second: the other way round, a renewal could drop the copy and
@@ -44,11 +36,11 @@ impl<V: Clone> Copies<V> {
         if nanos(now) >= self.lease_until.load(SeqCst) {
             return None;
         }
-        self.shards.read(key).shelf.get(key, now).map(|item| item.value.clone())
+        self.shards.get(key, now, |item| item.value.clone())
     }
 
     pub(super) fn version(&self, key: &str) -> LocalVersion {
-        LocalVersion(self.shards.read(key).versions[self.version_index(key)])
+        LocalVersion(self.shards.read(key).extra[self.version_index(key)])
     }
 
     pub(super) fn keep(
@@ -57,11 +49,12 @@ impl<V: Clone> Copies<V> {
         version: LocalVersion,
         value: (V, Token),
         until: Duration,
+        now: Duration,
     ) {
-        let mut shard = self.shards.write(key);
-        if shard.versions[self.version_index(key)] == version.0 && shard.shelf.admits(1) {
-            let evicted = shard.shelf.insert(key, Item { value, until, weight: 1 });
-            drop((shard, evicted));
+        let mut evicted = Vec::new();
+        let mut shard = self.shards.write_with_room(key, 1, now, &mut evicted);
+        if shard.extra[self.version_index(key)] == version.0 && shard.map.admits(1) {
+            shard.map.insert(key, Item { value, until, weight: 1 }, &mut evicted);
         }
     }
 
@@ -70,15 +63,15 @@ impl<V: Clone> Copies<V> {
             Change::Keys(keys) => {
                 for key in keys {
                     let mut shard = self.shards.write(key);
-                    shard.versions[self.version_index(key)] += 1;
-                    let copy = shard.shelf.remove(key);
+                    shard.extra[self.version_index(key)] += 1;
+                    let copy = shard.map.remove(key);
                     drop((shard, copy));
                 }
             }
             Change::Everything => {
                 for mut shard in self.shards.write_each() {
-                    shard.versions.iter_mut().for_each(|version| *version += 1);
-                    let copies = shard.shelf.drain();
+                    shard.extra.iter_mut().for_each(|version| *version += 1);
+                    let copies = shard.map.drain();
                     drop((shard, copies));
                 }
             }

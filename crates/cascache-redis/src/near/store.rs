@@ -53,7 +53,13 @@ impl<V: Clone + Send + Sync + 'static> NearStore<V> {
             versions.into_iter().zip(self.remote.read(&missed, intent).await)
         {
             if let Found::Hit(Hit { value, token, remaining: Some(remaining), .. }) = &found {
-                self.copies.keep(keys[place], version, (value.clone(), *token), asked + *remaining);
+                self.copies.keep(
+                    keys[place],
+                    version,
+                    (value.clone(), *token),
+                    asked + *remaining,
+                    asked,
+                );
             }
             answers[place] = found;
         }
@@ -67,7 +73,7 @@ impl<V: Clone + Send + Sync + 'static> NearStore<V> {
         for ((fill, version), outcome) in fills.iter().zip(versions).zip(&filled.outcomes) {
             if let Ok(WriteOutcome::Stored) = outcome {
                 let until = asked + fill.ttl.as_duration();
-                self.copies.keep(fill.key, version, (fill.value.clone(), fill.token), until);
+                self.copies.keep(fill.key, version, (fill.value.clone(), fill.token), until, asked);
             }
         }
         filled

@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! reserved  C1 01 'R' | stamp 8 | version 8 | claimer 8
-//! filled    C1 01 'F' | stamp 8 | single frame
+//! filled    C1 01 'F' | stamp 8 | single or annotated frame
 //! held      C1 01 'H' | n x ( writer 8 | expiry in Unix ms, u64 )
 //! ```
 //!
@@ -10,9 +10,9 @@
 //! hold, so that no release lifts the holds of another.
 
 use cascache_core::Bytes;
-use cascache_core::backend::Token;
+use cascache_core::backend::{Scope, Token};
 use cascache_core::hooks::Reason;
-use cascache_wire::Single;
+use cascache_wire::internal::Annotated;
 
 use crate::transport::Stamp;
 
@@ -31,6 +31,7 @@ pub(super) enum Record {
     },
     Filled {
         token: Token,
+        metadata: Bytes,
         payload: Bytes,
     },
     Held,
@@ -54,15 +55,26 @@ impl Record {
                 claimer: (claimer != [0; 8]).then(|| token_of(claimer)),
             },
             (b'F', _) => {
-                let frame = Single::decode(body).map_err(Reason::of_frame)?;
+                let frame = Annotated::decode(body).map_err(Reason::of_frame)?;
                 Self::Filled {
                     token: Token::from_bits(frame.version),
+                    metadata: bytes.slice_ref(frame.metadata),
                     payload: bytes.slice_ref(frame.payload),
                 }
             }
             _ => return Err(Reason::Corrupt),
         };
         if server.admits(Stamp(*stamp)) { Ok(record) } else { Err(Reason::Foreign) }
+    }
+
+    /// A wrapper that knows nothing of metadata would strip it, and pass the value off as plain.
+    pub(super) fn readable_in(self, scope: &Scope) -> Result<Self, Reason> {
+        match &self {
+            Self::Filled { metadata, .. } if !metadata.is_empty() && !scope.uses_metadata() => {
+                Err(Reason::OtherSchema)
+            }
+            _ => Ok(self),
+        }
     }
 }
 
@@ -98,7 +110,10 @@ mod tests {
         let (token, claimer) = (Token::from_bits(7), Token::from_bits(9));
         assert_eq!(reserved_record(HERE, token, claimer), RESERVED);
         assert_eq!(decode(RESERVED, HERE), Ok(Record::Reserved { token, claimer: Some(claimer) }));
-        assert_eq!(decode(FILLED, HERE), Ok(Record::Filled { token, payload: "hi".into() }));
+        assert_eq!(
+            decode(FILLED, HERE),
+            Ok(Record::Filled { token, metadata: Bytes::new(), payload: "hi".into() })
+        );
         assert_eq!(decode(HELD, HERE), Ok(Record::Held));
     }
 

@@ -65,12 +65,14 @@ impl Seen {
 
 impl From<Seen> for Found<Bytes> {
     fn from(seen: Seen) -> Self {
-        let Record::Filled { token, payload } = seen.record else { return seen.state().into() };
+        let Record::Filled { token, metadata, payload } = seen.record else {
+            return seen.state().into();
+        };
         // A near cache keeps what is decoded from it, which must not pin the socket's buffer.
         let payload =
             if seen.remaining.is_some() { Bytes::copy_from_slice(&payload) } else { payload };
         let mut hit = Hit::new(payload, token);
-        hit.remaining = seen.remaining;
+        (hit.metadata, hit.remaining) = (metadata, seen.remaining);
         Self::Hit(hit)
     }
 }
@@ -222,7 +224,7 @@ fn open_answer(
         record => (record, None),
     };
     let Some(bytes) = reply.into_value()? else { return Ok(Seen::NOTHING) };
-    match Record::decode(&bytes, answer.stamp) {
+    match Record::decode(&bytes, answer.stamp).and_then(|record| record.readable_in(scope)) {
         Ok(record) => Ok(Seen { record, remaining }),
         Err(reason) => {
             scope.emit(scope.event(EventKind::Healed(reason)).with_key(key));

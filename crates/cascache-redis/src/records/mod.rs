@@ -13,7 +13,7 @@ use cascache_core::backend::{
     BoxFuture, Fill, Found, Intent, Revocation, Scope, Token, Ttl, VersionState,
 };
 use cascache_core::{Bytes, Error, GenStore, KeyMutator, WriteOutcome};
-use cascache_wire::Single;
+use cascache_wire::internal::Annotated;
 
 pub use self::format::decode_any;
 pub(crate) use self::format::reserved_record;
@@ -172,8 +172,12 @@ impl KeyMutator for RedisRecords {
         fills: &'a [Fill<'a, [u8]>],
     ) -> BoxFuture<'a, Vec<Result<WriteOutcome, Error>>> {
         let item = |fill: &Fill<'a, [u8]>| {
-            let frame =
-                Single::new(fill.token.to_bits(), fill.value).encode().map_err(Error::of_frame)?;
+            let frame = Annotated {
+                version: fill.token.to_bits(),
+                metadata: fill.metadata,
+                payload: fill.value,
+            };
+            let frame = frame.encode().map_err(Error::of_frame)?;
             Ok((fill.key, [Bytes::from(frame).into(), fill.ttl.into()]))
         };
         let items: Result<Vec<_>, Error> = fills.iter().map(item).collect();
@@ -189,6 +193,10 @@ impl KeyMutator for RedisRecords {
             };
             results.into_iter().map(|result| result.map(outcome)).collect()
         })
+    }
+
+    fn keeps_metadata(&self) -> bool {
+        true
     }
 
     fn abandon(&self, scope: &Scope, loads: &[(&str, Token)]) {

@@ -156,5 +156,21 @@ pub async fn key_mutator(store: &impl KeyMutator) {
         assert_eq!(view.fill("k", b"late", token).await, WriteOutcome::VersionMismatch);
     }
     assert!(matches!(view.read("k", Intent::Load).await, Found::Held));
+    if store.keeps_metadata() {
+        metadata_comes_back(View { store, scope: Scope::with_schema("metadata", 1) }).await;
+    }
     gen_store(store).await;
+}
+
+async fn metadata_comes_back(view: View<'_, impl KeyMutator>) {
+    let token = view.reserve("k").await;
+    for metadata in awkward_payloads().iter().rev() {
+        let mut fill = Fill::new("k", &b"payload"[..], token, minute());
+        fill.metadata = metadata;
+        view.store.fill(&view.scope, &[fill]).await.pop().expect("an answer").expect("fill");
+        let Found::Hit(hit) = view.read("k", Intent::Get).await else {
+            panic!("the value is lost")
+        };
+        assert_eq!((&hit.value[..], &hit.metadata), (&b"payload"[..], metadata));
+    }
 }

@@ -17,10 +17,11 @@ mod sentinel;
 mod server;
 
 use std::net::{Ipv4Addr, TcpListener};
+use std::sync::LazyLock;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use cascache_core::backend::Token;
+use cascache_core::internal::{Mutex, TokenSequence};
 
 pub use self::cluster::Cluster;
 pub use self::proxy::{Proxy, Traffic};
@@ -30,7 +31,9 @@ pub use self::server::Server;
 /// A loopback port that is free just now. It is below the range that the system hands out to
 /// clients, so a server that restarts finds it free again.
 pub fn free_port() -> u16 {
-    let candidate = || 10_000 + (Token::mint().to_bits() % 22_000) as u16;
+    // In sequence, so that no test takes the port of a server that another has just killed.
+    static PORTS: LazyLock<Mutex<TokenSequence>> = LazyLock::new(Mutex::default);
+    let candidate = || 10_000 + (PORTS.lock().mint().to_bits() % 22_000) as u16;
     let is_free = |port: &u16| TcpListener::bind((Ipv4Addr::LOCALHOST, *port)).is_ok();
     std::iter::repeat_with(candidate).take(1_000).find(is_free).expect("a free port")
 }

@@ -1,0 +1,206 @@
+//! Shared loads.
+//!
+//! Callers that miss the same key under the same version join one *flight*. One of them runs its
+//! loader, and the others wait for its result; [`schedule`] decides who, and for how long.
+//!
+//! Sharing by key alone would be stale: A starts to load; B commits and invalidates; C misses and
+//! is handed A's old row. C's version differs from A's, which keeps them apart. Callers with no
+//! version have nothing to tell them apart, so they accept only a load that began after they came.
+
+mod schedule;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::task::Waker;
+use std::thread;
+use std::time::Duration;
+
+use self::schedule::{Accepts, CallerId, Ending, LoadId, Schedule, Step};
+use crate::backend::{Scope, Token};
+use crate::sync::{AtomicU32, Mutex, Sharded};
+
+const SHARDS: usize = if cfg!(test) { 1 } else { 16 };
+const FILL_COUNTERS: usize = if cfg!(test) { 1 } else { 4_096 };
+
+type FlightId = (Arc<str>, Option<Token>);
+type Table<T> = HashMap<FlightId, Arc<Mutex<Flight<T>>>>;
+
+/// The flights of one cache, whose loads each end in a `T`.
+pub(crate) struct Flights<T> {
+    tables: Sharded<Table<T>>,
+    fills: Box<[AtomicU32]>,
+    scope: Scope,
+}
+
+/// How many loads of keys that hash alike had been stored at some moment.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct FillCount(u32);
+
+struct Flight<T> {
+    callers: usize,
+    latest_caller: CallerId,
+    /// Whether other processes may be waiting for this one to store a value.
+    has_claim: bool,
+    schedule: Schedule<T>,
+}
+
+/// What a caller on a flight should do next.
+pub(crate) enum Turn<T> {
+    /// Take another caller's result.
+    Shared(Arc<T>),
+    /// Run its own loader, then [`complete`](Caller::complete) or [`fail`](Caller::fail).
+    Load,
+    /// Ask again when it is woken, or at this time.
+    WaitUntil(Duration),
+}
+
+/// A caller's place on a flight. If it is dropped while it loads, a waiter takes over.
+pub(crate) struct Caller<'a, T> {
+    flights: &'a Flights<T>,
+    flight_id: FlightId,
+    flight: Arc<Mutex<Flight<T>>>,
+    id: CallerId,
+    /// The first load that began after this caller came.
+    first_later_load: LoadId,
+    state: State,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum State {
+    Waiting,
+    Loading(LoadId),
+    Done,
+    Left,
+}
+
+impl<T> Flights<T> {
+    pub(crate) fn new(scope: Scope) -> Self {
+        let fills = (0..FILL_COUNTERS).map(|_| AtomicU32::new(0)).collect();
+        Self { tables: Sharded::new(SHARDS, HashMap::new), fills, scope }
+    }
+
+    /// A load can be stored and its flight gone between a caller's miss and its `join`. If this
+    /// count has changed since before the miss, the caller reads again instead of loading twice.
+    pub(crate) fn fill_count(&self, key: &str) -> FillCount {
+        FillCount(self.fills_of(key).load(SeqCst))
+    }
+
+    pub(crate) fn count_fill(&self, key: &str) {
+        self.fills_of(key).fetch_add(1, SeqCst);
+    }
+
+    fn fills_of(&self, key: &str) -> &AtomicU32 {
+        &self.fills[self.tables.hash(key) as usize & (FILL_COUNTERS - 1)]
+    }
+
+    pub(crate) fn join(&self, key: &str, version: Option<Token>, now: Duration) -> Caller<'_, T> {
+        let new_flight = || {
+            let schedule = Schedule::new(self.scope.settings().hedge_after);
+            Arc::new(Mutex::new(Flight {
+                callers: 0,
+                latest_caller: 0,
+                has_claim: false,
+                schedule,
+            }))
+        };
+        let flight_id = (Arc::from(key), version);
+        let mut table = self.tables.write(key);
+        let shared = table.entry(flight_id.clone()).or_insert_with(new_flight);
+        let mut flight = shared.lock();
+        flight.callers += 1;
+        flight.latest_caller += 1;
+        flight.has_claim = version.is_some();
+        let (id, first_later_load) = (flight.latest_caller, flight.schedule.next_load());
+        let accepts = version.map_or(Accepts::From(first_later_load), |_| Accepts::Running);
+        let state = flight.schedule.enter(id, accepts, now).map_or(State::Waiting, State::Loading);
+        Caller { flights: self, flight_id, flight: Arc::clone(shared), id, first_later_load, state }
+    }
+
+    #[cfg(test)]
+    pub(crate) fn is_empty(&self) -> bool {
+        self.tables.write_each().all(|table| table.is_empty())
+    }
+}
+
+impl<T> Caller<'_, T> {
+    pub(crate) fn version(&self) -> Option<Token> {
+        self.flight_id.1
+    }
+
+    pub(crate) fn poll_turn(&mut self, now: Duration, waker: &Waker) -> Turn<T> {
+        if self.state != State::Waiting {
+            return Turn::Load;
+        }
+        match self.flight.lock().schedule.poll(self.id, now, waker) {
+            Step::Take((_, result)) => {
+                self.state = State::Done;
+                Turn::Shared(result)
+            }
+            Step::Load(load) => {
+                self.state = State::Loading(load);
+                Turn::Load
+            }
+            Step::WaitUntil(due) => Turn::WaitUntil(due),
+        }
+    }
+
+    /// Turns down the result that was shared, for one whose load began after this caller came.
+    pub(crate) fn wait_for_later_load(&mut self) {
+        let (now, accepts) = (self.flights.scope.now(), Accepts::From(self.first_later_load));
+        let load = self.flight.lock().schedule.enter(self.id, accepts, now);
+        self.state = load.map_or(State::Waiting, State::Loading);
+    }
+
+    /// Hands the result of this caller's load to the waiters. With nobody else on the flight, the
+    /// result is not even made.
+    pub(crate) fn complete(&mut self, result: impl FnOnce() -> T) {
+        self.end_load(|flight| match flight.callers {
+            1 => Ending::Cancelled,
+            _ => Ending::Loaded(result()),
+        });
+    }
+
+    /// Tells the waiters that this caller's load failed.
+    pub(crate) fn fail(&mut self) {
+        self.end_load(|_| Ending::Failed);
+    }
+
+    /// Notes that the version has its value or is gone, and its claim with it.
+    pub(crate) fn end_claim(&self) {
+        self.flight.lock().has_claim = false;
+    }
+
+    /// Leaves the flight. If that ends it with its claim still in the store, returns the version.
+    pub(crate) fn leave(&mut self) -> Option<Token> {
+        self.end_load(|_| if thread::panicking() { Ending::Failed } else { Ending::Cancelled });
+        if std::mem::replace(&mut self.state, State::Left) == State::Left {
+            return None;
+        }
+        let mut table = self.flights.tables.write(&self.flight_id.0);
+        let mut flight = self.flight.lock();
+        let next = flight.schedule.leave(self.id);
+        flight.callers -= 1;
+        let has_ended = flight.callers == 0 && table.remove(&self.flight_id).is_some();
+        let claim = self.version().filter(|_| has_ended && flight.has_claim);
+        drop((flight, table));
+        next.into_iter().for_each(Waker::wake);
+        claim
+    }
+
+    fn end_load(&mut self, ending: impl FnOnce(&Flight<T>) -> Ending<T>) {
+        let State::Loading(load) = self.state else { return };
+        let mut flight = self.flight.lock();
+        let ending = ending(&flight);
+        let waiters = flight.schedule.end_load(load, ending, self.flights.scope.now());
+        self.state = State::Done;
+        drop(flight);
+        waiters.into_iter().for_each(Waker::wake);
+    }
+}
+
+impl<T> Drop for Caller<'_, T> {
+    fn drop(&mut self) {
+        self.leave();
+    }
+}
