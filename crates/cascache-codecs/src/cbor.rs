@@ -1,31 +1,34 @@
-use cascache_core::{Bytes, Codec, Error};
+use ciborium::de::Error;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::redact::{cannot_decode, cannot_encode};
+use crate::format::{Format, Style, Unreadable, codec};
 
-/// CBOR, through `ciborium`.
+/// CBOR, through `ciborium`, nested up to 256 deep.
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Cbor;
 
-impl<V: Serialize + DeserializeOwned> Codec<V> for Cbor {
-    fn encode(&self, value: &V) -> Result<Vec<u8>, Error> {
+codec!(Cbor);
+
+impl Format for Cbor {
+    const NAME: &str = "CBOR";
+    const STYLE: Style = Style::Binary;
+    const MAY_HOLD_NULL: fn(&[u8]) -> bool = |bytes| bytes.contains(&0xf6);
+
+    fn write(value: &impl Serialize) -> Result<Vec<u8>, &'static str> {
         let mut bytes = Vec::with_capacity(128);
-        ciborium::into_writer(value, &mut bytes)
-            .map_err(|_| cannot_encode::<V>("CBOR", "its `Serialize` failed"))?;
+        ciborium::into_writer(value, &mut bytes).or(Err("its `Serialize` failed"))?;
         Ok(bytes)
     }
 
-    fn decode(&self, bytes: Bytes) -> Result<V, Error> {
+    fn read<V: DeserializeOwned>(mut bytes: &[u8]) -> Result<V, Unreadable> {
         // A string that a type borrows while it parses must fit the scratch buffer.
         let mut scratch = vec![0; bytes.len()];
-        let mut unread = &bytes[..];
-        match ciborium::de::from_reader_with_buffer(&mut unread, &mut scratch) {
-            Ok(value) if unread.is_empty() => Ok(value),
-            Err(ciborium::de::Error::Semantic(_, message)) => {
-                Err(cannot_decode::<V>("CBOR", &message))
-            }
-            _ => Err(cannot_decode::<V>("CBOR", "")),
+        match ciborium::de::from_reader_with_buffer(&mut bytes, &mut scratch) {
+            Ok(value) if bytes.is_empty() => Ok(value),
+            Err(Error::Semantic(_, message)) => Err(Unreadable::of_serde(&message)),
+            Err(Error::RecursionLimitExceeded) => Err(Unreadable::too_deep(256)),
+            _ => Err(Unreadable::misfit()),
         }
     }
 }

@@ -23,24 +23,25 @@
 //! | `size-limit` | `SizeLimit` | what its inner codec does, up to a size |
 //! | `compression` | `Compressed` | what its inner codec does, in LZ4 |
 //!
-//! None is on by default. The errors of these codecs never quote a value.
+//! None is on by default. The errors of these codecs never quote a value. They refuse to encode
+//! one that would not read back, such as a `Some(None)` in a serde format or one nested too deep.
 
 #[cfg(feature = "cbor")]
 mod cbor;
 #[cfg(feature = "compression")]
 mod compressed;
-#[cfg(feature = "json")]
-mod finite;
+#[cfg(any(feature = "json", feature = "msgpack", feature = "cbor"))]
+mod format;
 #[cfg(feature = "json")]
 mod json;
 #[cfg(feature = "msgpack")]
 mod msgpack;
+#[cfg(any(feature = "json", feature = "msgpack", feature = "cbor"))]
+mod probe;
 #[cfg(feature = "protobuf")]
 mod protobuf;
 #[cfg(feature = "raw")]
 mod raw;
-#[cfg(any(feature = "json", feature = "msgpack", feature = "cbor"))]
-mod redact;
 #[cfg(feature = "size-limit")]
 mod size_limit;
 #[cfg(feature = "utf8")]

@@ -1,9 +1,9 @@
-use cascache_core::{Bytes, Codec, Error};
 use rmp_serde::Deserializer;
+use rmp_serde::decode::Error;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use serde::{Deserialize, Serialize};
 
-use crate::redact::{cannot_decode, cannot_encode};
+use crate::format::{Format, Style, Unreadable, codec};
 
 const MAX_DEPTH: usize = 128;
 
@@ -13,25 +13,31 @@ const MAX_DEPTH: usize = 128;
 #[derive(Debug, Clone, Copy, Default)]
 pub struct MessagePack;
 
-impl<V: Serialize + DeserializeOwned> Codec<V> for MessagePack {
-    fn encode(&self, value: &V) -> Result<Vec<u8>, Error> {
-        rmp_serde::to_vec_named(value)
-            .map_err(|_| cannot_encode::<V>("MessagePack", "its `Serialize` failed"))
+codec!(MessagePack);
+
+impl Format for MessagePack {
+    const NAME: &str = "MessagePack";
+    const STYLE: Style = Style::Binary;
+    const MAY_HOLD_NULL: fn(&[u8]) -> bool = |bytes| bytes.contains(&0xc0);
+
+    fn write(value: &impl Serialize) -> Result<Vec<u8>, &'static str> {
+        rmp_serde::to_vec_named(value).or(Err("its `Serialize` failed"))
     }
 
-    fn decode(&self, bytes: Bytes) -> Result<V, Error> {
-        let refused = |message: &str| cannot_decode::<V>("MessagePack", message);
-        if !is_one_shallow_value(&bytes) {
-            return Err(refused(""));
-        }
-        rmp_serde::from_slice(&bytes).map_err(|error| refused(&error.to_string()))
+    fn read<V: DeserializeOwned>(bytes: &[u8]) -> Result<V, Unreadable> {
+        check_one_shallow_value(bytes)?;
+        rmp_serde::from_slice(bytes).map_err(|error| Unreadable::of_serde(&error.to_string()))
     }
 }
 
 /// rmp-serde ignores trailing bytes, and a recursive enum escapes its depth limit and overflows the
 /// stack. Read with no type, that enum is nested maps, to which the limit applies.
-fn is_one_shallow_value(mut bytes: &[u8]) -> bool {
+fn check_one_shallow_value(mut bytes: &[u8]) -> Result<(), Unreadable> {
     let mut reader = Deserializer::new(&mut bytes);
     reader.set_max_depth(MAX_DEPTH);
-    IgnoredAny::deserialize(&mut reader).is_ok() && bytes.is_empty()
+    match IgnoredAny::deserialize(&mut reader) {
+        Ok(_) if bytes.is_empty() => Ok(()),
+        Err(Error::DepthLimitExceeded) => Err(Unreadable::too_deep(MAX_DEPTH)),
+        _ => Err(Unreadable::misfit()),
+    }
 }
