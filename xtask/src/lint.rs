@@ -18,6 +18,7 @@ const FEATURE_SETS: [&str; 3] = ["redis,state,tls", "redis-rs,state,tls", "json,
 pub(crate) fn run() -> Result<()> {
     cargo("fmt --all --check").run()?;
     cargo("clippy --workspace --all-features --all-targets -- --deny warnings").run()?;
+    crate::layers::check()?;
     check_feature_sets()?;
     check_lean_builds()?;
     cargo("doc --workspace --exclude fleet --exclude lab --exclude xtask --all-features --no-deps")

@@ -1,6 +1,7 @@
 //! The development tasks: `cargo xtask <task>`.
 
 mod compat;
+mod layers;
 mod lint;
 mod model;
 mod package;
@@ -17,7 +18,7 @@ const USAGE: &str = "\
 usage: cargo xtask <task>
 
   test [--valkey]           all tests; with --valkey, the Redis suites on the pinned Valkey
-  lint                      rustfmt, clippy, feature sets, dependency trees and rustdoc
+  lint                      rustfmt, clippy, layers, feature sets, dependency trees and rustdoc
   compat                    the last release's programs, stored data and processes, on this checkout
   chaos [--quick] [--seed N] [--only TEXT]
                             count stale reads under faults; a full run rewrites docs/guarantees.md

@@ -23,12 +23,13 @@
 
 pub mod client;
 
+mod board;
 mod builder;
+mod config;
 mod handle;
 mod near;
 mod provider;
 mod records;
-mod target;
 mod transport;
 
 pub use builder::RedisBuilder;
@@ -40,12 +41,12 @@ pub use records::RedisRecords;
 /// Shared by the cascache crates, which are pinned to each other. Not part of the API.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::near::decode_any as decode_board_bytes;
+    pub use crate::board::decode_any as decode_board_bytes;
     pub use crate::records::decode_any as decode_record;
     pub use crate::transport::{Arg, Op, Router, Scan, Script, number, unexpected};
 
     /// The connection under `redis`.
     pub fn router(redis: &crate::Redis) -> &Router {
-        &redis.shared.router
+        redis.backend.router()
     }
 }

@@ -1,26 +1,26 @@
 use cascache_core::backend::{AddOutcome, BoxFuture, Entry, SetOutcome};
 use cascache_core::{Adder, Bytes, Error, Provider};
 
-use crate::Redis;
 use crate::client::{Command, Reply};
+use crate::records::Backend;
 use crate::records::discard_op;
 use crate::transport::{Op, number, unexpected};
 
-/// Bytes in Redis strings: a [`Provider`] with an [`Adder`], from [`Redis::provider`].
+/// Bytes in Redis strings: a [`Provider`] with an [`Adder`], from [`Redis::provider`](crate::Redis::provider).
 ///
 /// Processes that share it need a shared gen store too. A full Redis rejects its writes.
 #[derive(Debug, Clone)]
 pub struct RedisProvider {
-    redis: Redis,
+    backend: Backend,
 }
 
 impl RedisProvider {
-    pub(crate) fn new(redis: Redis) -> Self {
-        Self { redis }
+    pub(crate) fn new(backend: Backend) -> Self {
+        Self { backend }
     }
 
     async fn run(&self, op: Op) -> Result<Reply, Error> {
-        self.redis.shared.router.run_one(op).await
+        self.backend.router().run_one(op).await
     }
 
     async fn put(
@@ -63,7 +63,7 @@ impl Provider for RedisProvider {
     ) -> BoxFuture<'a, Result<Vec<Option<Bytes>>, Error>> {
         Box::pin(async {
             let gets: Vec<_> = keys.iter().map(|key| Op::get(name(key))).collect();
-            let answers = self.redis.shared.router.run(gets).await;
+            let answers = self.backend.router().run(gets).await;
             answers.map(|answer| answer?.reply.into_value()).collect()
         })
     }
@@ -92,7 +92,7 @@ impl Provider for RedisProvider {
     }
 
     fn close(&self) -> BoxFuture<'_, Result<(), Error>> {
-        Box::pin(self.redis.close_if_owned())
+        Box::pin(self.backend.close_if_owned())
     }
 }
 

@@ -18,61 +18,19 @@ use fred::types::{ClusterHash, ConnectHandle, CustomCommand, InfoKind, RespVersi
 use futures_util::FutureExt;
 use tokio::sync::broadcast::error::RecvError;
 
-use super::{Address, Client, Command, Credentials, Reply, Server, Tls, without_arguments};
-use crate::RedisBuilder;
-use crate::target::{Deployment, Target};
+use super::{Client, Command, Reply, Server, without_arguments};
 
 /// The [`Client`] on fred 10.
 #[derive(Clone, Default)]
 pub struct Fred {
-    config: Config,
-    tcp: fred::prelude::TcpConfig,
+    pub(crate) config: Config,
+    pub(crate) tcp: fred::prelude::TcpConfig,
 }
 
 impl Fred {
     /// fred with the settings that cascache needs.
     pub fn new() -> Self {
         Self::default()
-    }
-
-    /// Connects to where your own `client` does, with its credentials, TLS and TCP settings.
-    ///
-    /// Only its configuration is read. cascache opens connections of its own, since a client that
-    /// resends commands cannot keep the promise, and it never uses or closes yours.
-    ///
-    /// ```no_run
-    /// # async fn example(client: fred::clients::Client) -> Result<(), cascache_core::Error> {
-    /// let redis = cascache_redis::client::fred_v10::Fred::configured_like(&client).connect().await?;
-    /// # Ok(()) }
-    /// ```
-    pub fn configured_like(client: &impl ClientLike) -> RedisBuilder {
-        let config = client.client_config();
-        let address = |server: &fred::prelude::Server| Address::new(&server.host, server.port);
-        let deployment = match &config.server {
-            ServerConfig::Clustered { .. } => Deployment::Cluster,
-            ServerConfig::Sentinel { service_name, username, password, .. } => {
-                Deployment::Sentinel {
-                    service: service_name.clone(),
-                    credentials: Credentials {
-                        username: username.clone(),
-                        password: password.clone(),
-                    },
-                }
-            }
-            _ => Deployment::Standalone,
-        };
-        let target = Target {
-            deployment,
-            seeds: config.server.hosts().iter().map(address).collect(),
-            credentials: Credentials {
-                username: config.username.clone(),
-                password: config.password.clone(),
-            },
-            database: config.database.unwrap_or(0).into(),
-            tls: if config.uses_tls() { Tls::On { roots_pem: None } } else { Tls::Off },
-        };
-        let tcp = client.connection_config().tcp.clone();
-        RedisBuilder::new(Ok(target)).client(Self { config, tcp })
     }
 
     fn config_for(&self, server: &Server) -> Result<Config, Error> {
@@ -93,7 +51,7 @@ impl Fred {
             config.tls = Some(tls_config(server)?.into());
         }
         if server.uses_tls() && !config.uses_tls() {
-            return Err(crate::target::tls_is_not_built_in());
+            return Err(crate::config::tls_is_not_built_in());
         }
         Ok(config)
     }

@@ -8,15 +8,12 @@ pub mod fred_v10;
 #[cfg(feature = "redis-rs")]
 pub mod redis_v1;
 
-mod server;
-
 use std::fmt;
 
 use cascache_core::backend::BoxFuture;
 use cascache_core::{Bytes, Error};
 
-pub use self::server::Server;
-pub(crate) use self::server::{Address, Credentials, Tls};
+pub use crate::config::Server;
 
 /// A Redis client library, as cascache needs it.
 ///

@@ -20,15 +20,13 @@ use redis::{
     Value,
 };
 
-use super::{Address, Client, Command, Credentials, Reply, Server, Tls, without_arguments};
-use crate::RedisBuilder;
-use crate::target::{Deployment, Target};
+use super::{Client, Command, Reply, Server, without_arguments};
 
 /// The [`Client`] on redis-rs 1.
 #[derive(Clone, Default)]
 pub struct RedisRs {
     /// The address of the user's own client, which carries its TLS settings.
-    own_address: Option<ConnectionAddr>,
+    pub(crate) own_address: Option<ConnectionAddr>,
 }
 
 impl RedisRs {
@@ -37,34 +35,12 @@ impl RedisRs {
         Self::default()
     }
 
-    /// Connects to the standalone server of your own `client`, with its credentials and TLS
-    /// settings. Only its configuration is read.
-    pub fn configured_like(client: &redis::Client) -> RedisBuilder {
-        let info = client.get_connection_info();
-        let settings = info.redis_settings();
-        let (seeds, tls) = match info.addr() {
-            ConnectionAddr::Tcp(host, port) => (vec![Address::new(host, *port)], Tls::Off),
-            ConnectionAddr::TcpTls { host, port, .. } => {
-                (vec![Address::new(host, *port)], Tls::On { roots_pem: None })
-            }
-            _ => (Vec::new(), Tls::Off),
-        };
-        let credentials = Credentials {
-            username: settings.username().map(str::to_owned),
-            password: settings.password().map(str::to_owned),
-        };
-        let database = u32::try_from(settings.db()).unwrap_or(u32::MAX);
-        let target =
-            Target { deployment: Deployment::Standalone, seeds, credentials, database, tls };
-        RedisBuilder::new(Ok(target)).client(Self { own_address: Some(info.addr().clone()) })
-    }
-
     fn client_for(&self, server: &Server) -> Result<redis::Client, Error> {
         let (host, port) = (server.host().to_owned(), server.port());
         let address = match &self.own_address {
             Some(address) => address.clone(),
             None if !server.uses_tls() => ConnectionAddr::Tcp(host, port),
-            None if !cfg!(feature = "tls") => return Err(crate::target::tls_is_not_built_in()),
+            None if !cfg!(feature = "tls") => return Err(crate::config::tls_is_not_built_in()),
             None => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
         };
         let mut settings =

@@ -6,7 +6,7 @@ use std::time::Duration;
 use cascache_core::backend::Token;
 use cascache_quickcache::internal::{Capacity, Item, Shards};
 
-use super::format::Change;
+use crate::board::Change;
 
 /// Keys share local versions, which keeps those bounded. A clash only costs a copy.
 const VERSIONS_PER_SHARD: usize = 256;

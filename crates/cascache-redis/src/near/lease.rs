@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use cascache_core::Bytes;
 
-use super::format::{Change, Position};
+use crate::board::{Change, Position, Renewal};
 
 /// Fixed by the protocol: a board this old lists every node that has a lease. Also in `board.lua`.
 pub(super) const LONGEST_LEASE: Duration = Duration::from_secs(2);
@@ -16,13 +16,6 @@ pub(super) struct Lease {
     /// The last entry that has been applied.
     position: Option<Position>,
     until: Duration,
-}
-
-/// The board's reply to a renewal.
-pub(super) struct Renewal {
-    pub(super) last: Position,
-    /// The entries that end at `last`, or `None` if some that the node lacks are gone.
-    pub(super) entries: Option<Vec<Bytes>>,
 }
 
 impl Lease {

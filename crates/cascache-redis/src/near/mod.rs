@@ -1,9 +1,6 @@
 //! The near cache: typed copies in process, served under a lease from Redis.
 
-mod announce;
-mod board;
 mod copies;
-mod format;
 mod lease;
 mod node;
 mod store;
@@ -17,19 +14,16 @@ use cascache_core::internal::{Mutex, Store};
 use cascache_core::{Codec, Colocated, Error, IntoStore};
 use tokio::sync::{oneshot, watch};
 
-pub(crate) use self::announce::{Role, announce};
-use self::board::Keeps;
 use self::copies::Copies;
-pub use self::format::decode_any;
-pub(crate) use self::format::{Change, board_name};
 use self::lease::LONGEST_LEASE;
 use self::node::Node;
 use self::store::NearStore;
-use crate::Redis;
+use crate::board::{Keeps, Role};
+use crate::records::{Backend, RedisRecords};
 
 const SHORTEST_LEASE: Duration = Duration::from_millis(50);
 
-/// A store whose hits come from process memory, under the whole promise. From [`Redis::near`].
+/// A store whose hits come from process memory, under the whole promise. From [`Redis::near`](crate::Redis::near).
 ///
 /// Each cache on it is a *node*. A node serves its copies only while it holds a lease from Redis,
 /// and an invalidation returns only when every node has dropped its copy or run out of lease.
@@ -45,15 +39,15 @@ const SHORTEST_LEASE: Duration = Duration::from_millis(50);
 ///   keeps no copies. A process on another Redis topology takes part only as a best effort.
 #[must_use]
 pub struct Near<C> {
-    redis: Redis,
+    backend: Backend,
     codec: C,
     capacity: usize,
     lease: Duration,
 }
 
 impl<C> Near<C> {
-    pub(crate) fn new(redis: Redis, codec: C, capacity: usize) -> Self {
-        Self { redis, codec, capacity, lease: Duration::from_secs(1) }
+    pub(crate) fn new(backend: Backend, codec: C, capacity: usize) -> Self {
+        Self { backend, codec, capacity, lease: Duration::from_secs(1) }
     }
 
     /// How long this node may serve without hearing from Redis, and so how long it can hold up
@@ -65,16 +59,17 @@ impl<C> Near<C> {
 
 impl<V: Clone + Send + Sync + 'static, C: Codec<V>> IntoStore<V> for Near<C> {
     fn into_store(self, scope: Scope) -> Result<Box<dyn Store<V>>, Error> {
-        let Self { redis, codec, capacity, lease } = self;
+        let Self { backend, codec, capacity, lease } = self;
         if !(SHORTEST_LEASE..=LONGEST_LEASE).contains(&lease) {
             return Err(Error::bad_option("lease", "must be from 50 ms to 2 s"));
         }
         let settled = watch::Sender::new(None);
-        let records = redis.key_mutator().with_role(Role::Member(settled.subscribe()));
+        let records =
+            RedisRecords::new(backend.clone()).with_role(Role::Member(settled.subscribe()));
         let remote = Colocated::new(records, codec).into_store(scope.clone())?;
         let copies = Arc::new(Copies::new(capacity));
         let node = Node {
-            redis: redis.clone(),
+            backend: backend.clone(),
             scope: scope.clone(),
             copies: Arc::clone(&copies),
             keeps: if capacity == 0 { Keeps::Nothing } else { Keeps::Copies },
@@ -82,8 +77,8 @@ impl<V: Clone + Send + Sync + 'static, C: Codec<V>> IntoStore<V> for Near<C> {
             settled,
         };
         let (stop, stopped) = oneshot::channel();
-        redis.shared.router.spawn(node.run(stopped));
-        Ok(Box::new(NearStore { remote, copies, redis, scope, stop: Mutex::new(Some(stop)) }))
+        backend.router().spawn(node.run(stopped));
+        Ok(Box::new(NearStore { remote, copies, backend, scope, stop: Mutex::new(Some(stop)) }))
     }
 }
 

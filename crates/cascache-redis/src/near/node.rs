@@ -9,11 +9,10 @@ use cascache_core::{Bytes, Error};
 use tokio::sync::{Notify, mpsc, oneshot, watch};
 use tokio::time::{Instant, sleep, timeout_at};
 
-use super::board::{Board, Keeps};
 use super::copies::Copies;
-use super::format::{Change, Position, Push, board_name};
 use super::lease::Lease;
-use crate::Redis;
+use crate::board::{Board, Change, Keeps, Position, Push, board_name};
+use crate::records::Backend;
 
 const RENEWALS_PER_LEASE: u32 = 4;
 /// Pushes beyond this are dropped; the next renewal fetches their entries.
@@ -23,7 +22,7 @@ const RESUBSCRIBE_PAUSE: Duration = Duration::from_millis(100);
 type Pushes = mpsc::Receiver<(Position, Bytes)>;
 
 pub(super) struct Node<V> {
-    pub(super) redis: Redis,
+    pub(super) backend: Backend,
     pub(super) scope: Scope,
     pub(super) copies: Arc<Copies<V>>,
     pub(super) keeps: Keeps,
@@ -42,7 +41,7 @@ enum Standing {
 impl<V: Clone + Send + Sync> Node<V> {
     /// Runs until `stop` is dropped or sent a channel, on which it then reports that it has left.
     pub(super) async fn run(self, stop: oneshot::Receiver<oneshot::Sender<()>>) {
-        let board = Board::of(&self.redis.shared.router, &self.scope);
+        let board = Board::of(self.backend.router(), &self.scope);
         let (push, pushes) = mpsc::channel(PUSH_BACKLOG);
         let deaf = Notify::new();
         let left = tokio::select! {
@@ -61,9 +60,9 @@ impl<V: Clone + Send + Sync> Node<V> {
         let mut standing = Standing::Joining;
         // The log has grown, and no push has been heard since.
         let mut unheard = false;
-        let outbox = &self.redis.shared.outbox;
+        let outbox = self.backend.outbox();
         let mut primaries = outbox.epoch();
-        while !self.redis.shared.router.is_closed() {
+        while !self.backend.router().is_closed() {
             // A copy from a deposed primary must not outlast it, though the board may be elsewhere.
             if std::mem::replace(&mut primaries, outbox.epoch()) != primaries {
                 self.copies.drop_copies(Change::Everything);
@@ -131,7 +130,7 @@ impl<V: Clone + Send + Sync> Node<V> {
 
     /// Stays subscribed on the board's server, anew whenever the subscription turns out to be `deaf`.
     async fn listen(&self, entries: mpsc::Sender<(Position, Bytes)>, deaf: &Notify) {
-        let (router, channel) = (&self.redis.shared.router, board_name(&self.scope));
+        let (router, channel) = (self.backend.router(), board_name(&self.scope));
         let on_message = |message: &[u8]| match Push::decode(message) {
             Some(Push::Entry(position, entry)) => {
                 drop(entries.try_send((position, Bytes::copy_from_slice(entry))));

@@ -10,13 +10,13 @@ use cascache_core::{Error, WriteOutcome};
 use tokio::sync::oneshot;
 
 use super::copies::Copies;
-use super::format::Change;
-use crate::Redis;
+use crate::board::Change;
+use crate::records::Backend;
 
 pub(super) struct NearStore<V> {
     pub(super) remote: Box<dyn Store<V>>,
     pub(super) copies: Arc<Copies<V>>,
-    pub(super) redis: Redis,
+    pub(super) backend: Backend,
     pub(super) scope: Scope,
     /// The node leaves the board when this is used or dropped.
     pub(super) stop: Mutex<Option<oneshot::Sender<oneshot::Sender<()>>>>,
@@ -25,7 +25,7 @@ pub(super) struct NearStore<V> {
 impl<V: Clone + Send + Sync + 'static> NearStore<V> {
     #[inline]
     fn copy(&self, key: &str) -> Option<(V, Token)> {
-        if self.redis.shared.outbox.owes(self.scope.namespace(), key) {
+        if self.backend.outbox().owes(self.scope.namespace(), key) {
             return None;
         }
         self.copies.get(key, self.scope.now())

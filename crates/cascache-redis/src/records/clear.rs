@@ -9,9 +9,9 @@ use cascache_core::backend::Scope;
 use cascache_core::{Error, ErrorKind};
 use tokio::time::sleep;
 
+use super::backend::Shared;
 use super::scripts;
 use crate::client::Command;
-use crate::handle::Shared;
 use crate::transport::{Link, Router, SLOTS, Scan, unexpected};
 
 const ATTEMPTS: usize = 5;

@@ -8,11 +8,11 @@ use cascache_core::hooks::EventKind;
 use cascache_core::{Bytes, Error};
 use tokio::time::{Instant, sleep_until};
 
-use super::format::Record;
+use super::format::{Record, reserved_record};
 use super::{RedisRecords, name, names, scripts};
+use crate::board::Role;
 use crate::client::Reply;
-use crate::near::Role;
-use crate::transport::{Answer, Arg, Op, unexpected};
+use crate::transport::{Answer, Arg, Op, Placeholder, unexpected};
 
 /// A read, the reservation that it calls for, and one more try if that met bad bytes.
 const PASSES: usize = 3;
@@ -94,7 +94,7 @@ impl RedisRecords {
         let via = if needs_script { Via::Script } else { Via::Get };
         // Asked before the read: afterwards, a retry might just have made good on a record that
         // this read has already fetched.
-        let is_trusted = |key: &&str| !self.redis.shared.outbox.owes(scope.namespace(), key);
+        let is_trusted = |key: &&str| !self.backend.outbox().owes(scope.namespace(), key);
         let (mut seen, mut open, mut via, passes) = if keys.iter().all(is_trusted) {
             let (seen, open) = self.pass(scope, keys, want, via).await;
             (seen, open, Via::Script, PASSES - 1)
@@ -137,7 +137,11 @@ impl RedisRecords {
         };
         let mut seen = Vec::with_capacity(keys.len());
         if via == Via::Get {
-            let or_reserve = (want == Want::Claim).then(|| (scope.id(), self.ttl));
+            let or_reserve = (want == Want::Claim).then(|| Placeholder {
+                encode: reserved_record,
+                owner: scope.id(),
+                ttl: self.ttl,
+            });
             let answers =
                 self.router().run(names(scope, keys).map(|key| Op::Get { key, or_reserve }));
             seen.extend(answers.await.enumerate().map(&mut examine));
@@ -174,7 +178,7 @@ impl RedisRecords {
         keys: &[&str],
         seen: &mut [Result<Seen, Error>],
     ) {
-        let deadline = Instant::now() + self.redis.options().load_wait;
+        let deadline = Instant::now() + self.backend.router().options().load_wait;
         let mut pause = FIRST_POLL;
         loop {
             let places = awaited(scope, seen);

@@ -1,5 +1,6 @@
 //! One record per key: its version, its value or its holds.
 
+mod backend;
 mod clear;
 mod format;
 mod lookup;
@@ -15,28 +16,27 @@ use cascache_core::backend::{
 use cascache_core::{Bytes, Error, GenStore, KeyMutator, WriteOutcome};
 use cascache_wire::internal::Annotated;
 
+pub(crate) use self::backend::Backend;
 pub use self::format::decode_any;
-pub(crate) use self::format::reserved_record;
 use self::lookup::Want;
 pub(crate) use self::lookup::discard_op;
-pub(crate) use self::outbox::Outbox;
 use self::revoke::Origin;
-use crate::Redis;
-use crate::near::Role;
+
+use crate::board::Role;
 use crate::transport::{Arg, Router, Script};
 
 /// The records in Redis that hold each key's version: a [`GenStore`], and with the value beside the
-/// version a [`KeyMutator`]. From [`Redis::gen_store`] and [`Redis::key_mutator`].
+/// version a [`KeyMutator`]. From [`Redis::gen_store`](crate::Redis::gen_store) and [`Redis::key_mutator`](crate::Redis::key_mutator).
 #[derive(Debug, Clone)]
 pub struct RedisRecords {
-    redis: Redis,
+    backend: Backend,
     ttl: Ttl,
     role: Role,
 }
 
 impl RedisRecords {
-    pub(crate) fn new(redis: Redis) -> Self {
-        Self { ttl: Ttl::new(redis.options().max_load_time), redis, role: Role::Guest }
+    pub(crate) fn new(backend: Backend) -> Self {
+        Self { ttl: Ttl::new(backend.router().options().max_load_time), backend, role: Role::Guest }
     }
 
     /// How long a new version is kept: by default the connection's
@@ -52,7 +52,7 @@ impl RedisRecords {
     }
 
     fn router(&self) -> &Router {
-        &self.redis.shared.router
+        self.backend.router()
     }
 
     /// Runs a script that answers with a number for each key. Keys whose invalidation this process
@@ -66,7 +66,7 @@ impl RedisRecords {
         let mut results = vec![Ok(0); items.len()];
         let mut places = Vec::with_capacity(items.len());
         let trusted = items.into_iter().enumerate().filter_map(|(place, (key, args))| {
-            (!self.redis.shared.outbox.owes(scope.namespace(), key)).then(|| {
+            (!self.backend.outbox().owes(scope.namespace(), key)).then(|| {
                 places.push(place);
                 (name(scope, key), args)
             })
@@ -141,11 +141,11 @@ impl GenStore for RedisRecords {
         what: Revocation<'a>,
     ) -> BoxFuture<'a, Result<(), Error>> {
         let origin = Origin { scope: scope.clone(), role: self.role.clone() };
-        Box::pin(self.redis.shared.revoke(origin, what))
+        Box::pin(self.backend.shared.revoke(origin, what))
     }
 
     fn close<'a>(&'a self, scope: &'a Scope) -> BoxFuture<'a, Result<(), Error>> {
-        Box::pin(self.redis.close_namespace(scope.namespace()))
+        Box::pin(self.backend.close_namespace(scope.namespace()))
     }
 }
 
@@ -202,8 +202,8 @@ impl KeyMutator for RedisRecords {
     fn abandon(&self, scope: &Scope, loads: &[(&str, Token)]) {
         let items = loads.iter().map(|&(key, token)| (name(scope, key), [token.into()]));
         let ops = self.router().spread(&scripts::UNCLAIM, &[], items);
-        let redis = self.redis.clone();
+        let backend = self.backend.clone();
         // If this fails, other processes only wait out their `load_wait`.
-        self.router().spawn(async move { drop(redis.shared.router.run(ops).await) });
+        self.router().spawn(async move { drop(backend.router().run(ops).await) });
     }
 }

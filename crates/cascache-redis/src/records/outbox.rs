@@ -11,7 +11,7 @@ use tokio::sync::Notify;
 use tokio::time::{Instant, timeout};
 
 use super::revoke::Origin;
-use crate::near::Role;
+use crate::board::Role;
 
 /// How long a deposed primary is assumed to go unnoticed at most.
 const REPEAT_WINDOW: Duration = Duration::from_secs(60);

@@ -10,10 +10,10 @@ use cascache_core::hooks::EventKind;
 use cascache_core::{Bytes, Error, ErrorKind};
 use tokio::time::sleep;
 
+use super::backend::Shared;
 use super::outbox::{Debt, Epoch};
 use super::{clear, name, names, scripts};
-use crate::handle::Shared;
-use crate::near::{self, Change, Role};
+use crate::board::{self, Change, Role};
 use crate::transport::Arg;
 
 const FIRST_RETRY_PAUSE: Duration = Duration::from_millis(20);
@@ -120,7 +120,7 @@ impl Shared {
                 self.router.within(clear::clear(self, scope)).await?;
                 return self
                     .router
-                    .within(near::announce(&self.router, scope, &origin.role, Change::Everything))
+                    .within(board::announce(&self.router, scope, &origin.role, Change::Everything))
                     .await;
             }
             _ => return Err(what.unsupported()),
@@ -131,7 +131,7 @@ impl Shared {
         }
 
         // A guest asks for the board in the same script, and so at no extra round trip.
-        let board = matches!(origin.role, Role::Guest).then(|| near::board_name(scope).into());
+        let board = matches!(origin.role, Role::Guest).then(|| board::board_name(scope).into());
         let items = names(scope, keys).chain(board).map(|name| (name, []));
         let mut answers = self.router.run_by_key(self.router.spread(script, shared, items)).await;
         let has_board = match answers.split_off(keys.len()).pop() {
@@ -152,7 +152,7 @@ impl Shared {
         let failure = failure.map(|error| error.clone().with_unconfirmed_keys(failed));
         if has_board && answers.iter().any(Result::is_ok) {
             self.router
-                .within(near::announce(
+                .within(board::announce(
                     &self.router,
                     scope,
                     &origin.role,

@@ -10,8 +10,9 @@ use super::layout::{Owners, SLOTS};
 use super::node::Context;
 use super::nodes::Nodes;
 use super::{Link, unexpected};
-use crate::client::{Address, Command, Reply};
-use crate::target::Deployment;
+use crate::client::{Command, Reply};
+use crate::config::Address;
+use crate::config::Deployment;
 
 /// How often to look when nothing hints at a change.
 const INTERVAL: Duration = Duration::from_secs(1);

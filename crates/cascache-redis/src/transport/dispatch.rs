@@ -13,7 +13,8 @@ use super::node::{Node, PIPELINE_WEIGHT};
 use super::op::ScriptBy;
 use super::pipeline::{Call, Outcome, Route};
 use super::{Answer, Arg, Op, Router, Script};
-use crate::client::{Address, Reply};
+use crate::client::Reply;
+use crate::config::Address;
 
 /// Enough for a cut socket, a moved slot, a migrating slot and a missing script in a row.
 const ATTEMPTS: usize = 6;

@@ -11,9 +11,10 @@ use tokio::time::timeout;
 use super::reply::CHECK_CREDENTIALS;
 use super::stamp::hello_field;
 use super::{Stamp, unexpected};
-use crate::builder::Options;
-use crate::client::{Address, Client, Command, Reply, Server};
-use crate::target::Target;
+use crate::client::{Client, Command, Reply, Server};
+use crate::config::Address;
+use crate::config::Options;
+use crate::config::Target;
 
 type OnMessage<'a> = &'a (dyn Fn(&[u8]) + Send + Sync);
 

@@ -18,9 +18,9 @@ mod stamp;
 
 pub(crate) use layout::SLOTS;
 pub(crate) use link::{AnyClient, Dialer, Link};
-pub(crate) use op::Answer;
+pub(crate) use op::{Answer, Placeholder};
 pub use op::{Arg, Op, Script, number};
 pub use reply::unexpected;
 pub use router::Router;
 pub use scan::Scan;
-pub(crate) use stamp::{Stamp, Stamps};
+pub(crate) use stamp::Stamp;

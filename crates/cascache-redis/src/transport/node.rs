@@ -17,8 +17,8 @@ use super::link::timed_out;
 use super::pipeline::{Call, Outcome, Pipeline, Request, Shortcuts};
 use super::router::within;
 use super::{Dialer, Link, Stamp};
-use crate::builder::Options;
-use crate::client::Address;
+use crate::config::Address;
+use crate::config::Options;
 
 /// The weight at which a pipeline takes no more requests.
 pub(super) const PIPELINE_WEIGHT: usize = 1_024;

@@ -9,7 +9,7 @@ use tokio::sync::watch;
 
 use super::layout::{Layout, Owners};
 use super::node::{Context, Node};
-use crate::client::Address;
+use crate::config::Address;
 
 pub(super) struct Nodes {
     pub(super) context: Arc<Context>,

@@ -87,7 +87,7 @@ pub enum Op {
         key: Bytes,
         /// A reservation to make in the same command if the key is absent, where that costs nothing:
         /// who claims the load, and for how long.
-        or_reserve: Option<(Token, Ttl)>,
+        or_reserve: Option<Placeholder>,
     },
     /// Run a script on keys of one slot.
     Eval {
@@ -100,6 +100,15 @@ pub enum Op {
     },
     /// Run a command whose first argument is its key.
     Plain(Command),
+}
+
+/// What a read writes if its key is absent.
+#[derive(Debug, Clone, Copy)]
+pub struct Placeholder {
+    /// Makes it from the server's stamp, a fresh token and `owner`.
+    pub(crate) encode: fn(Stamp, Token, Token) -> Bytes,
+    pub(crate) owner: Token,
+    pub(crate) ttl: Ttl,
 }
 
 /// How a script is named to the server.

@@ -9,9 +9,9 @@ use tokio::time::Instant;
 
 use super::dispatch::restless;
 use super::op::ScriptBy;
-use super::{Answer, Op, Stamp, number, unexpected};
-use crate::client::{Address, Command, Reply};
-use crate::records::reserved_record;
+use super::{Answer, Op, Placeholder, Stamp, number, unexpected};
+use crate::client::{Command, Reply};
+use crate::config::Address;
 
 /// Fewer reads than this go one by one. Besides sparing a miss a round trip, that keeps a stored
 /// word like `message` from heading a short array, which fred would swallow as a push.
@@ -146,10 +146,10 @@ impl Pipeline {
                 commands.push(Command::bare("ASKING"));
             }
             match &call.op {
-                Op::Get { key, or_reserve: Some((claimer, ttl)) }
+                Op::Get { key, or_reserve: Some(Placeholder { encode, owner, ttl }) }
                     if shortcuts.reserve_on_read && !call.route.is_ask() =>
                 {
-                    let record = reserved_record(stamp, Token::mint(), *claimer);
+                    let record = encode(stamp, Token::mint(), *owner);
                     let [nx, get, px] = ["NX", "GET", "PX"].map(Bytes::from);
                     commands.push(Command::new(
                         "SET",

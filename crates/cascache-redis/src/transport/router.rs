@@ -12,9 +12,9 @@ use super::layout::{Layout, SLOTS};
 use super::node::{Context, Node};
 use super::nodes::Nodes;
 use super::{Dialer, discovery};
-use crate::builder::Options;
-use crate::client::Address;
-use crate::target::Deployment;
+use crate::config::Address;
+use crate::config::Deployment;
+use crate::config::Options;
 
 /// Runs ops on whichever primaries own their keys.
 pub struct Router {

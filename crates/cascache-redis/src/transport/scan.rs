@@ -4,8 +4,9 @@ use std::fmt;
 
 use cascache_core::{Bytes, Error};
 
-use super::{Link, Router, Stamps, unexpected};
+use super::{Link, Router, unexpected};
 use crate::client::{Command, Reply};
+use crate::config::Stamps;
 
 /// A walk over the keys that match a pattern. It yields every key that stays on one primary from
 /// its start to its end.

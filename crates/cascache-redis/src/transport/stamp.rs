@@ -7,15 +7,10 @@ use cascache_core::{Bytes, Error, ErrorKind};
 
 use super::unexpected;
 use crate::client::{Command, Reply};
+use crate::config::Stamps;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Stamp(pub(crate) [u8; 8]);
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Stamps {
-    Checked,
-    Ignored,
-}
 
 impl Stamp {
     /// What a process that ignores stamps writes, and is told by every server.

@@ -1,13 +1,16 @@
-//! The calls that a node or a writer makes on a board.
+//! The board of a namespace: where near nodes hold their leases and writers log invalidations.
+
+mod format;
+mod wait;
 
 use std::time::Duration;
 
 use cascache_core::backend::{Scope, Token, Ttl};
 use cascache_core::{Bytes, Error};
 
-use super::Role;
-use super::format::{Change, Position, board_name};
-use super::lease::Renewal;
+pub use self::format::decode_any;
+pub(crate) use self::format::{Change, Position, Push, board_name};
+pub(crate) use self::wait::{Role, announce};
 use crate::client::Reply;
 use crate::transport::{Arg, Op, Router, Script, number, unexpected};
 
@@ -28,30 +31,37 @@ static STATUS: Script = script!("lua/status.lua");
 static LEAVE: Script = script!("lua/leave.lua");
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Keeps {
+pub(crate) enum Keeps {
     Copies,
     Nothing,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Status {
+pub(crate) enum Status {
     AppliedByAll,
     AwaitingNode,
     /// The board is too young to list every node, or is another one by now.
     Unknown,
 }
 
-pub(super) struct Board<'a> {
+/// The board's reply to a renewal.
+pub(crate) struct Renewal {
+    pub(crate) last: Position,
+    /// The entries that end at `last`, or `None` if some that the node lacks are gone.
+    pub(crate) entries: Option<Vec<Bytes>>,
+}
+
+pub(crate) struct Board<'a> {
     router: &'a Router,
     name: Bytes,
 }
 
 impl<'a> Board<'a> {
-    pub(super) fn of(router: &'a Router, scope: &Scope) -> Self {
+    pub(crate) fn of(router: &'a Router, scope: &Scope) -> Self {
         Self { router, name: board_name(scope).into() }
     }
 
-    pub(super) async fn renew(
+    pub(crate) async fn renew(
         &self,
         node: Token,
         lease: Duration,
@@ -75,7 +85,7 @@ impl<'a> Board<'a> {
     }
 
     /// Logs `change`. Returns its position, and how long the leases granted before it may last.
-    pub(super) async fn append(
+    pub(crate) async fn append(
         &self,
         change: &Change<'_>,
         role: &Role,
@@ -86,7 +96,7 @@ impl<'a> Board<'a> {
         Ok((position, Duration::from_millis(wait.clone().into_int()?.unsigned_abs())))
     }
 
-    pub(super) async fn status(&self, entry: Position) -> Result<Status, Error> {
+    pub(crate) async fn status(&self, entry: Position) -> Result<Status, Error> {
         Ok(
             match self
                 .run(&STATUS, [entry.epoch.into(), number(entry.seq).into()])
@@ -100,7 +110,7 @@ impl<'a> Board<'a> {
         )
     }
 
-    pub(super) async fn leave(&self, node: Token) -> Result<(), Error> {
+    pub(crate) async fn leave(&self, node: Token) -> Result<(), Error> {
         self.run(&LEAVE, [node.into()]).await?.into_int().map(drop)
     }
 

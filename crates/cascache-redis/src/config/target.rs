@@ -4,7 +4,7 @@ use cascache_core::{Error, ErrorKind};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use crate::client::{Address, Credentials, Server, Tls};
+use super::{Address, Credentials, Server, Tls};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Target {

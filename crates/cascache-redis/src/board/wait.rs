@@ -9,8 +9,7 @@ use cascache_core::hooks::EventKind;
 use tokio::sync::watch;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::board::{Board, Status};
-use super::format::{Change, Position};
+use super::{Board, Change, Position, Status};
 use crate::transport::Router;
 
 /// A node that takes this long to acknowledge is not just slow.

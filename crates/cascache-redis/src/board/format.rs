@@ -25,16 +25,16 @@ pub(crate) fn board_name(scope: &Scope) -> String {
 /// An entry's place in the history of boards.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Position {
-    pub(super) epoch: Token,
-    pub(super) seq: u64,
+    pub(crate) epoch: Token,
+    pub(crate) seq: u64,
 }
 
 impl Position {
-    pub(super) fn new(epoch: [u8; 8], seq: u64) -> Self {
+    pub(crate) fn new(epoch: [u8; 8], seq: u64) -> Self {
         Self { epoch: Token::from_bits(u64::from_be_bytes(epoch)), seq }
     }
 
-    pub(super) fn reaches(self, other: Self) -> bool {
+    pub(crate) fn reaches(self, other: Self) -> bool {
         self.epoch == other.epoch && self.seq >= other.seq
     }
 }
@@ -47,7 +47,7 @@ pub(crate) enum Change<'a> {
 }
 
 impl<'a> Change<'a> {
-    pub(super) fn encode(&self) -> Bytes {
+    pub(crate) fn encode(&self) -> Bytes {
         match self {
             Self::Keys(keys)
                 if keys.iter().map(|key| 2 + key.len()).sum::<usize>() < MAX_ENTRY_LEN =>
@@ -64,7 +64,7 @@ impl<'a> Change<'a> {
     }
 
     /// An entry that cannot be read could mean any key.
-    pub(super) fn decode(entry: &'a [u8]) -> Self {
+    pub(crate) fn decode(entry: &'a [u8]) -> Self {
         Self::decode_keys(entry).map_or(Self::Everything, Self::Keys)
     }
 
@@ -82,13 +82,13 @@ impl<'a> Change<'a> {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Push<'a> {
+pub(crate) enum Push<'a> {
     Entry(Position, &'a [u8]),
     Settled(Position),
 }
 
 impl<'a> Push<'a> {
-    pub(super) fn decode(message: &'a [u8]) -> Option<Self> {
+    pub(crate) fn decode(message: &'a [u8]) -> Option<Self> {
         let (kind, rest) = message.split_first()?;
         let (epoch, rest) = rest.split_first_chunk()?;
         let (seq, rest) = rest.split_first_chunk()?;

@@ -1,15 +1,19 @@
+//! The ways to get a [`Redis`].
+
+#[cfg(any(feature = "fred", feature = "redis-rs"))]
+mod configured_like;
+
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cascache_core::backend::Ttl;
 use cascache_core::{Error, ErrorKind};
 use tokio::runtime::Handle;
 
-use crate::Redis;
-use crate::client::{Client, Tls};
-use crate::target::Target;
-use crate::transport::{AnyClient, Dialer, Stamps};
+use crate::client::Client;
+use crate::config::{Options, Stamps, Target, Tls};
+use crate::handle::Redis;
+use crate::transport::{AnyClient, Dialer};
 
 /// The options of a [`Redis`] connection, from [`Redis::builder`].
 ///
@@ -31,30 +35,33 @@ pub struct RedisBuilder {
     options: Options,
 }
 
-#[derive(Debug, Clone)]
-pub(crate) struct Options {
-    pub(crate) timeout: Duration,
-    pub(crate) connect_timeout: Duration,
-    pub(crate) close_timeout: Duration,
-    pub(crate) max_queued_requests: usize,
-    pub(crate) retry_capacity: usize,
-    pub(crate) load_wait: Duration,
-    pub(crate) max_load_time: Duration,
-    pub(crate) stamps: Stamps,
+impl Redis {
+    /// Connects with the default options, through fred.
+    ///
+    /// | Deployment | URL |
+    /// |---|---|
+    /// | Standalone | `redis://[user:password@]host[:port][/database]` |
+    /// | Cluster | `redis-cluster://[user:password@]host:port[?node=host:port&node=..]` |
+    /// | Sentinel | `redis-sentinel://[user:password@]host:port[/database]?sentinelServiceName=name[&node=host:port][&sentinelUsername=..][&sentinelPassword=..]` |
+    ///
+    /// For TLS, write `rediss` in place of `redis`.
+    ///
+    /// # Errors
+    ///
+    /// As for [`RedisBuilder::connect`].
+    pub async fn connect(url: &str) -> Result<Self, Error> {
+        Self::builder(url).connect().await
+    }
+
+    /// Starts to set the options of a connection to [`url`](Self::connect).
+    pub fn builder(url: &str) -> RedisBuilder {
+        RedisBuilder::new(Target::parse(url))
+    }
 }
 
 impl RedisBuilder {
-    pub(crate) fn new(target: Result<Target, Error>) -> Self {
-        let options = Options {
-            timeout: Duration::from_secs(1),
-            connect_timeout: Duration::from_secs(2),
-            close_timeout: Duration::from_secs(5),
-            max_queued_requests: 8_192,
-            retry_capacity: 65_536,
-            load_wait: Duration::from_millis(500),
-            max_load_time: Duration::from_secs(60),
-            stamps: Stamps::Checked,
-        };
+    fn new(target: Result<Target, Error>) -> Self {
+        let options = Options::default();
         Self { target, client: None, tls_roots: None, options }
     }
 
@@ -136,7 +143,7 @@ impl RedisBuilder {
     /// credentials or `INFO`.
     pub async fn connect(self) -> Result<Redis, Error> {
         let redis = self.connect_lazy()?;
-        redis.shared.router.ready().await?;
+        redis.backend.router().ready().await?;
         Ok(redis)
     }
 
@@ -171,24 +178,6 @@ impl RedisBuilder {
         let runtime =
             Handle::try_current().map_err(|_| config("connect to Redis within a Tokio runtime"))?;
         Ok(Redis::start(Dialer { client, target, options: self.options.checked()?, runtime }))
-    }
-}
-
-impl Options {
-    fn checked(mut self) -> Result<Self, Error> {
-        for (name, duration) in [
-            ("timeout", &mut self.timeout),
-            ("connect_timeout", &mut self.connect_timeout),
-            ("close_timeout", &mut self.close_timeout),
-            ("max_load_time", &mut self.max_load_time),
-        ] {
-            *duration = Ttl::from_option(name, *duration)?.as_duration();
-        }
-        self.load_wait = self.load_wait.min(self.max_load_time);
-        if !(1..=1 << 24).contains(&self.max_queued_requests) {
-            return Err(Error::bad_option("max_queued_requests", "must be from 1 to 16,777,216"));
-        }
-        Ok(self)
     }
 }
 

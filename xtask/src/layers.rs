@@ -1,0 +1,53 @@
+//! Checks that the imports of `cascache-redis` run one way.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::shell::root;
+
+/// Each module may import only those before it.
+const LAYERS: [&str; 9] =
+    ["config", "client", "transport", "board", "records", "near", "provider", "handle", "builder"];
+
+pub(crate) fn check() -> Result<()> {
+    let source = root().join("crates/cascache-redis/src");
+    for file in rust_files(&source)? {
+        let name = file.strip_prefix(&source)?.with_extension("");
+        let module = name.iter().next().and_then(|module| module.to_str()).unwrap_or_default();
+        if module == "lib" {
+            continue;
+        }
+        let place = LAYERS.iter().position(|layer| *layer == module);
+        let allowed = &LAYERS[..=place.with_context(|| format!("`{module}` is in no layer"))?];
+        let source = fs::read_to_string(&file)?;
+        let against = imports(&source).find(|import| !allowed.contains(import));
+        ensure!(
+            against.is_none(),
+            "{} may import only from {allowed:?}, not {against:?}",
+            file.display()
+        );
+    }
+    eprintln!("The imports of cascache-redis run one way.");
+    Ok(())
+}
+
+/// What follows each `crate::` outside comments. A group in braces gives an empty name.
+fn imports(source: &str) -> impl Iterator<Item = &str> {
+    let code = source.lines().filter(|line| !line.trim_start().starts_with("//"));
+    let paths = code.flat_map(|line| line.split("crate::").skip(1));
+    paths.filter_map(|path| path.split(|c: char| !c.is_alphanumeric() && c != '_').next())
+}
+
+fn rust_files(folder: &Path) -> Result<Vec<PathBuf>> {
+    let mut files = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        match entry?.path() {
+            path if path.is_dir() => files.extend(rust_files(&path)?),
+            path if path.extension().is_some_and(|it| it == "rs") => files.push(path),
+            _ => {}
+        }
+    }
+    Ok(files)
+}
