@@ -5,20 +5,20 @@ use cascache_core::{Colocated, Error};
 use crate::near::Near;
 use crate::provider::RedisProvider;
 use crate::records::{Backend, RedisRecords};
-use crate::transport::Dialer;
+use crate::transport::{Dialer, Runtime};
 
 /// A connection to Redis that any number of caches can share. Clones are cheap.
 ///
 /// It keeps one socket to each primary, merges concurrent reads into one request, and reconnects by
-/// itself.
+/// itself. Do not carry it across a `fork`: connect in the child.
 #[derive(Clone)]
 pub struct Redis {
     pub(crate) backend: Backend,
 }
 
 impl Redis {
-    pub(crate) fn start(dialer: Dialer) -> Self {
-        Self { backend: Backend::start(dialer) }
+    pub(crate) fn start(dialer: Dialer, runtime: Runtime) -> Self {
+        Self { backend: Backend::start(dialer, runtime) }
     }
 
     /// A store of values in Redis, each in one record with its version. A hit is one round trip.
@@ -56,11 +56,12 @@ impl Redis {
     }
 
     /// Waits, within the [deadline](crate::RedisBuilder::close_timeout), for the failed invalidations of
-    /// all its caches to be retried, then closes the connection for every clone.
+    /// all its caches to be retried and the queued writes of its state to be written out, then closes
+    /// the connection for every clone.
     ///
     /// # Errors
     ///
-    /// If invalidations are left. The error [names](Error::unconfirmed_keys) them.
+    /// If invalidations or writes are left. The error [names](Error::unconfirmed_keys) their keys.
     pub async fn close(&self) -> Result<(), Error> {
         self.backend.close().await
     }

@@ -14,6 +14,7 @@
 //!
 //! It needs Redis 7 or Valkey, standalone, under Sentinel or as a Cluster. Connect within a
 //! Tokio runtime that has I/O and timers; while that runs, the caches work under any executor.
+//! With [`RedisBuilder::own_thread`] it needs no runtime of yours.
 //!
 //! | Feature | Default | Adds |
 //! |---|---|---|
@@ -42,11 +43,19 @@ pub use records::RedisRecords;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::board::decode_any as decode_board_bytes;
+    pub use crate::records::WriteQueue;
     pub use crate::records::decode_any as decode_record;
-    pub use crate::transport::{Arg, Op, Router, Scan, Script, number, unexpected};
+    pub use crate::transport::{
+        Arg, Backoff, Op, Router, Scan, Script, SizeEstimate, number, unexpected,
+    };
 
     /// The connection under `redis`.
     pub fn router(redis: &crate::Redis) -> &Router {
         redis.backend.router()
+    }
+
+    /// Has [`Redis::close`](crate::Redis::close) wait for `queue`, for as long as that lives.
+    pub fn drain_on_close(redis: &crate::Redis, queue: std::sync::Weak<dyn WriteQueue>) {
+        redis.backend.drain_on_close(queue);
     }
 }

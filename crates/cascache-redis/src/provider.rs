@@ -1,10 +1,12 @@
+use std::sync::Arc;
+
 use cascache_core::backend::{AddOutcome, BoxFuture, Entry, SetOutcome};
 use cascache_core::{Adder, Bytes, Error, Provider};
 
 use crate::client::{Command, Reply};
 use crate::records::Backend;
 use crate::records::discard_op;
-use crate::transport::{Op, number, unexpected};
+use crate::transport::{Op, SizeEstimate, number, unexpected};
 
 /// Bytes in Redis strings: a [`Provider`] with an [`Adder`], from [`Redis::provider`](crate::Redis::provider).
 ///
@@ -12,15 +14,21 @@ use crate::transport::{Op, number, unexpected};
 #[derive(Debug, Clone)]
 pub struct RedisProvider {
     backend: Backend,
+    sizes: Arc<SizeEstimate>,
 }
 
 impl RedisProvider {
     pub(crate) fn new(backend: Backend) -> Self {
-        Self { backend }
+        Self { backend, sizes: Arc::default() }
     }
 
     async fn run(&self, op: Op) -> Result<Reply, Error> {
         self.backend.router().run_one(op).await
+    }
+
+    async fn values(&self, gets: Vec<Op>) -> Result<Vec<Option<Bytes>>, Error> {
+        let answers = self.backend.router().read(gets, &self.sizes).await;
+        answers.map(|answer| answer?.reply.into_value()).collect()
     }
 
     async fn put(
@@ -29,10 +37,11 @@ impl RedisProvider {
         entry: Entry,
         condition: Option<&'static str>,
     ) -> Result<AddOutcome, Error> {
+        self.sizes.observe(1, entry.bytes.len());
         let mut args = vec![name(key), entry.bytes];
         args.extend(condition.map(Bytes::from));
         args.extend(entry.ttl.into_iter().flat_map(|ttl| ["PX".into(), number(ttl.as_millis())]));
-        match self.run(Op::Plain(Command::new("SET", args))).await? {
+        match self.run(Op::plain(Command::new("SET", args))).await? {
             Reply::Bytes(_) => Ok(AddOutcome::Stored),
             Reply::Nil => Ok(AddOutcome::Exists),
             full if full.is_error("OOM") => Ok(AddOutcome::Rejected),
@@ -54,18 +63,16 @@ fn name(key: &str) -> Bytes {
 
 impl Provider for RedisProvider {
     fn get<'a>(&'a self, key: &'a str) -> BoxFuture<'a, Result<Option<Bytes>, Error>> {
-        Box::pin(async { self.run(Op::get(name(key))).await?.into_value() })
+        Box::pin(
+            async move { Ok(self.values(vec![Op::get(name(key), None)]).await?.pop().flatten()) },
+        )
     }
 
     fn get_many<'a>(
         &'a self,
         keys: &'a [String],
     ) -> BoxFuture<'a, Result<Vec<Option<Bytes>>, Error>> {
-        Box::pin(async {
-            let gets: Vec<_> = keys.iter().map(|key| Op::get(name(key))).collect();
-            let answers = self.backend.router().run(gets).await;
-            answers.map(|answer| answer?.reply.into_value()).collect()
-        })
+        Box::pin(self.values(keys.iter().map(|key| Op::get(name(key), None)).collect()))
     }
 
     fn set<'a>(&'a self, key: &'a str, entry: Entry) -> BoxFuture<'a, Result<SetOutcome, Error>> {
@@ -76,7 +83,7 @@ impl Provider for RedisProvider {
     }
 
     fn delete<'a>(&'a self, key: &'a str) -> BoxFuture<'a, Result<(), Error>> {
-        Box::pin(self.delete_by(Op::Plain(Command::new("DEL", [name(key)]))))
+        Box::pin(self.delete_by(Op::plain(Command::new("DEL", [name(key)]))))
     }
 
     fn delete_if<'a>(

@@ -4,6 +4,7 @@ use std::time::Duration;
 use cascache_core::{Error, ErrorKind};
 
 use crate::Options;
+use crate::options::{EndlessCounters, NEVER};
 use crate::table::{Slot, Table, Upkeep};
 
 /// What a counter can hold: `i64`, or a finite `f64`.
@@ -72,9 +73,12 @@ pub(crate) fn add<N: Number>(
     slot: &mut Slot<'_, N>,
     delta: N,
     until_if_new: Duration,
+    endless: EndlessCounters,
 ) -> Result<(N, Duration), Error> {
     let (before, until) =
         slot.get().map_or((N::default(), until_if_new), |item| (item.value, item.until));
+    let until =
+        if (until, endless) == (NEVER, EndlessCounters::Expire) { until_if_new } else { until };
     let sum = before.plus(delta).ok_or_else(overflow)?;
     slot.put(sum, until);
     Ok((sum, until))
@@ -110,7 +114,9 @@ impl<N: Number> Counters<N> {
 
     /// Adds `delta` and returns the sum. An [overflow](ErrorKind::Overflow) changes nothing.
     pub fn increment(&self, key: &str, delta: N) -> Result<N, Error> {
-        self.0.edit(key, |slot| Ok(add(slot, delta, self.0.options.expiry.deadline(slot.now))?.0))
+        let Options { expiry, endless_counters, .. } = self.0.options;
+        self.0
+            .edit(key, |slot| Ok(add(slot, delta, expiry.deadline(slot.now), endless_counters)?.0))
     }
 
     /// [`increment`](Self::increment) by the negative of `delta`.

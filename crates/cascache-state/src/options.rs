@@ -28,6 +28,13 @@ impl Expiry {
     }
 }
 
+/// What an increment does to a counter that has no expiry.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum EndlessCounters {
+    Stay,
+    Expire,
+}
+
 /// How state is kept in process memory. The constructor that takes them checks them.
 ///
 /// ```
@@ -46,6 +53,7 @@ pub struct Options {
     pub(crate) sweep_interval: Duration,
     pub(crate) expiry: Expiry,
     pub(crate) member_expiry: Expiry,
+    pub(crate) endless_counters: EndlessCounters,
     pub(crate) clock: Arc<dyn Clock>,
 }
 
@@ -58,6 +66,7 @@ impl Options {
             sweep_interval: Duration::from_secs(60),
             expiry: Expiry::Never,
             member_expiry: Expiry::Never,
+            endless_counters: EndlessCounters::Stay,
             clock: Arc::new(SystemClock),
         }
     }
@@ -83,6 +92,14 @@ impl Options {
     /// a counter is created or set, or a set was last added to.
     pub fn expiry(self, expiry: Expiry) -> Self {
         Self { expiry, ..self }
+    }
+
+    /// Makes an increment give the [`expiry`](Self::expiry) to a counter that has none.
+    ///
+    /// Without this, only the increment that creates a counter sets its expiry. One that another
+    /// program made in Redis with no expiry then never ends, and a limiter blocks its user for good.
+    pub fn expire_endless_counters(self) -> Self {
+        Self { endless_counters: EndlessCounters::Expire, ..self }
     }
 
     /// The default life of a member of a set: [`Expiry::Never`] unless set.

@@ -71,8 +71,9 @@ impl<'a> Board<'a> {
         let epoch = at.map_or(word(""), |at| at.epoch.into());
         let seq = number(at.map_or(0, |at| at.seq)).into();
         let keeps = word(if keeps == Keeps::Copies { "copies" } else { "none" });
-        let reply =
-            self.run(&RENEW, [node.into(), Ttl::new(lease).into(), epoch, seq, keeps]).await?;
+        let reply = self
+            .run(&RENEW, [Arg::Identity(node), Ttl::new(lease).into(), epoch, seq, keeps])
+            .await?;
         let (last, entries) = position_and_more(&reply)?;
         let entry = |entry: &Reply| {
             if let Reply::Bytes(entry) = entry { Some(entry.clone()) } else { None }
@@ -111,7 +112,7 @@ impl<'a> Board<'a> {
     }
 
     pub(crate) async fn leave(&self, node: Token) -> Result<(), Error> {
-        self.run(&LEAVE, [node.into()]).await?.into_int().map(drop)
+        self.run(&LEAVE, [Arg::Identity(node)]).await?.into_int().map(drop)
     }
 
     async fn run<const N: usize>(
@@ -120,7 +121,7 @@ impl<'a> Board<'a> {
         args: [Arg; N],
     ) -> Result<Reply, Error> {
         let args = [Arg::FreshToken].into_iter().chain(args);
-        self.router.run_one(Op::eval(script, self.name.clone(), args)).await
+        self.router.run_one(Op::eval(script, vec![self.name.clone()], args.collect())).await
     }
 }
 

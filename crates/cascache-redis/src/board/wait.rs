@@ -1,16 +1,16 @@
 //! The writer's side: log an invalidation, and wait until no node can serve what it ended.
 
 use std::future::pending;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cascache_core::Error;
 use cascache_core::backend::Scope;
 use cascache_core::hooks::EventKind;
+use cascache_core::internal::{sleep, sleep_until};
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep, sleep_until};
 
 use super::{Board, Change, Position, Status};
-use crate::transport::Router;
+use crate::transport::{Backoff, Router};
 
 /// A node that takes this long to acknowledge is not just slow.
 const SILENCE: Duration = Duration::from_millis(50);
@@ -63,13 +63,13 @@ async fn settled_by_push(role: &Role, entry: Position) {
 
 /// Leaves in `latest` what was last in the way.
 async fn settled_by_poll(board: &Board<'_>, role: &Role, entry: Position, latest: &mut Status) {
-    let mut pause = Duration::from_millis(if let Role::Guest = role { 1 } else { 10 });
+    let first = Duration::from_millis(if let Role::Guest = role { 1 } else { 10 });
+    let mut backoff = Backoff::new(first, SILENCE);
     loop {
-        sleep(pause).await;
+        sleep(backoff.pause()).await;
         match board.status(entry).await {
             Ok(Status::AppliedByAll) => return,
             status => *latest = status.unwrap_or(Status::Unknown),
         }
-        pause = (pause * 2).min(SILENCE);
     }
 }

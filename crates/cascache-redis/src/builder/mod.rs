@@ -8,12 +8,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cascache_core::{Error, ErrorKind};
-use tokio::runtime::Handle;
 
 use crate::client::Client;
 use crate::config::{Options, Stamps, Target, Tls};
 use crate::handle::Redis;
-use crate::transport::{AnyClient, Dialer};
+use crate::transport::{AnyClient, Dialer, Runtime};
 
 /// The options of a [`Redis`] connection, from [`Redis::builder`].
 ///
@@ -33,6 +32,7 @@ pub struct RedisBuilder {
     client: Option<Arc<dyn AnyClient>>,
     tls_roots: Option<Arc<str>>,
     options: Options,
+    runtime: fn() -> Result<Runtime, Error>,
 }
 
 impl Redis {
@@ -62,7 +62,7 @@ impl Redis {
 impl RedisBuilder {
     fn new(target: Result<Target, Error>) -> Self {
         let options = Options::default();
-        Self { target, client: None, tls_roots: None, options }
+        Self { target, client: None, tls_roots: None, options, runtime: Runtime::current }
     }
 
     /// The client library to use. Without this it is always fred, whichever features are on.
@@ -71,9 +71,27 @@ impl RedisBuilder {
         self
     }
 
+    /// Runs the connection on a thread of its own, in place of the Tokio runtime that connects.
+    ///
+    /// It then needs no runtime from the caller, and goes on working when that runtime ends or its
+    /// workers block. That suits synchronous programs, and caches in statics that several test
+    /// runtimes share. The price is a hop between threads for each request. The thread ends once the
+    /// connection and its caches have been dropped and their invalidations are confirmed.
+    ///
+    /// ```no_run
+    /// let redis = cascache_redis::Redis::builder("redis://127.0.0.1:6379").own_thread().connect_lazy()?;
+    /// # Ok::<(), cascache_core::Error>(())
+    /// ```
+    pub fn own_thread(mut self) -> Self {
+        self.runtime = Runtime::on_own_thread;
+        self
+    }
+
     /// The deadline of each request to Redis, queueing and retries included: 1 s by default.
     ///
-    /// A server that misses it counts as down, and calls to it fail at once until it answers again.
+    /// A large batch is several requests. One for many keys or large values may take four times as
+    /// long while the server keeps answering others. A server that is silent for a whole timeout
+    /// counts as down, and calls to it fail at once until it answers again.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.options.timeout = timeout;
         self
@@ -105,8 +123,8 @@ impl RedisBuilder {
         self
     }
 
-    /// How long a miss waits for another process's load of the same key before it loads for itself:
-    /// 500 ms by default. Zero never waits.
+    /// How long another process's load of a key is waited for, from when that load began: 500 ms by
+    /// default. Zero never waits.
     pub fn load_wait(mut self, wait: Duration) -> Self {
         self.options.load_wait = wait;
         self
@@ -152,7 +170,8 @@ impl RedisBuilder {
     ///
     /// # Errors
     ///
-    /// If an option or the URL is wrong, or there is no Tokio runtime.
+    /// If an option or the URL is wrong, or there is no Tokio runtime and no
+    /// [`own_thread`](Self::own_thread).
     pub fn connect_lazy(self) -> Result<Redis, Error> {
         let config = |message| Error::new(ErrorKind::Config, message);
         let mut target = self.target?;
@@ -175,9 +194,8 @@ impl RedisBuilder {
             config("no Redis client is chosen: enable the feature `redis` (`fred` in cascache-redis), or pass \
                     `client::redis_v1::RedisRs::new()` to `Redis::builder(url).client(..)`")
         })?;
-        let runtime =
-            Handle::try_current().map_err(|_| config("connect to Redis within a Tokio runtime"))?;
-        Ok(Redis::start(Dialer { client, target, options: self.options.checked()?, runtime }))
+        let dialer = Dialer { client, target, options: self.options.checked()? };
+        Ok(Redis::start(dialer, (self.runtime)()?))
     }
 }
 

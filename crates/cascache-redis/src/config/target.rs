@@ -73,6 +73,10 @@ impl Target {
         matches!(self.deployment, Deployment::Cluster)
     }
 
+    pub(crate) fn is_sentinel(&self) -> bool {
+        matches!(self.deployment, Deployment::Sentinel { .. })
+    }
+
     /// How to reach the data server at `address`.
     pub(crate) fn server(&self, address: &Address) -> Server {
         let (credentials, tls) = (self.credentials.clone(), self.tls.clone());

@@ -61,16 +61,16 @@ impl<V: Clone + Send + Sync> Node<V> {
         // The log has grown, and no push has been heard since.
         let mut unheard = false;
         let outbox = self.backend.outbox();
-        let mut primaries = outbox.epoch();
+        let mut failovers = outbox.failovers();
         while !self.backend.router().is_closed() {
-            // A copy from a deposed primary must not outlast it, though the board may be elsewhere.
-            if std::mem::replace(&mut primaries, outbox.epoch()) != primaries {
-                self.copies.drop_copies(Change::Everything);
-            }
             let (sent, acknowledged) = (self.scope.now(), lease.position());
             let next = Instant::now() + self.lease_length / RENEWALS_PER_LEASE;
             let renewal =
                 board.renew(self.scope.id(), self.lease_length, acknowledged, self.keeps).await;
+            // A copy from a deposed primary must not outlast it, though the board may be elsewhere.
+            if std::mem::replace(&mut failovers, outbox.failovers()) != failovers {
+                self.copies.drop_copies(Change::Everything);
+            }
             self.report_lapse(&lease, &mut standing, renewal.as_ref().err());
             if let Ok(renewal) = renewal {
                 lease.renewed(sent, renewal, |change| self.copies.drop_copies(change));
@@ -139,12 +139,9 @@ impl<V: Clone + Send + Sync> Node<V> {
             None => {}
         };
         loop {
-            if let Ok(address) = router.owner_of(channel.as_bytes()) {
-                let server = router.dialer().target.server(&address);
-                tokio::select! {
-                    _ = router.dialer().client.listen(&server, &channel, &on_message) => {}
-                    () = deaf.notified() => continue,
-                }
+            tokio::select! {
+                _ = router.listen(&channel, &on_message) => {}
+                () = deaf.notified() => continue,
             }
             sleep(RESUBSCRIBE_PAUSE).await;
         }

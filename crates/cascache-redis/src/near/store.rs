@@ -25,7 +25,7 @@ pub(super) struct NearStore<V> {
 impl<V: Clone + Send + Sync + 'static> NearStore<V> {
     #[inline]
     fn copy(&self, key: &str) -> Option<(V, Token)> {
-        if self.backend.outbox().owes(self.scope.namespace(), key) {
+        if self.backend.outbox().is_pending(self.scope.namespace(), key) {
             return None;
         }
         self.copies.get(key, self.scope.now())
@@ -118,7 +118,8 @@ impl<V: Clone + Send + Sync + 'static> Store<V> for NearStore<V> {
         let (left, has_left) = oneshot::channel();
         let _ = self.stop.lock().take().map(|stop| stop.send(left));
         Box::pin(async {
-            let _ = has_left.await;
+            let router = self.backend.router();
+            let _ = router.timeout(router.options().timeout, has_left).await;
             self.copies.drop_copies(Change::Everything);
             self.remote.close().await
         })

@@ -2,11 +2,15 @@
 
 use std::fmt;
 use std::sync::{Arc, Weak};
+use std::time::Duration;
 
 use cascache_core::Error;
+use cascache_core::backend::BoxFuture;
+use cascache_core::internal::Mutex;
+use futures_util::future::{join, join_all};
 
 use super::outbox::Outbox;
-use crate::transport::{Dialer, Router};
+use crate::transport::{Dialer, Router, Runtime};
 
 /// A store's handle on its connection.
 #[derive(Clone)]
@@ -18,6 +22,14 @@ pub(crate) struct Backend {
 pub(super) struct Shared {
     pub(super) router: Router,
     pub(super) outbox: Outbox,
+    queues: Mutex<Vec<Weak<dyn WriteQueue>>>,
+}
+
+/// Writes that wait outside the connection, and must go out before it closes.
+pub trait WriteQueue: Send + Sync {
+    /// Takes no more writes, and waits up to `limit` for those that are queued. The error names the
+    /// keys of any that were not written.
+    fn drain(&self, limit: Duration) -> BoxFuture<'_, Result<(), Error>>;
 }
 
 #[derive(Debug, Clone, Copy)]
@@ -27,12 +39,16 @@ enum Ownership {
 }
 
 impl Backend {
-    pub(crate) fn start(dialer: Dialer) -> Self {
+    pub(crate) fn start(dialer: Dialer, runtime: Runtime) -> Self {
         let shared = Arc::new_cyclic(|shared: &Weak<Shared>| {
             let (shared, outbox) = (shared.clone(), Outbox::new(dialer.options.retry_capacity));
             let repeat_invalidations =
                 move || shared.upgrade().iter().for_each(Shared::repeat_recent);
-            Shared { router: Router::start(dialer, repeat_invalidations), outbox }
+            Shared {
+                router: Router::start(dialer, runtime, repeat_invalidations),
+                outbox,
+                queues: Mutex::default(),
+            }
         });
         Self { shared, ownership: Ownership::Shared }
     }
@@ -46,6 +62,12 @@ impl Backend {
         &self.shared.outbox
     }
 
+    pub(crate) fn drain_on_close(&self, queue: Weak<dyn WriteQueue>) {
+        let mut queues = self.shared.queues.lock();
+        queues.retain(|queue| queue.strong_count() > 0);
+        queues.push(queue);
+    }
+
     pub(crate) fn owned_by_cache(self) -> Self {
         Self { ownership: Ownership::OwnedByCache, ..self }
     }
@@ -54,9 +76,14 @@ impl Backend {
         if self.router().is_closed() {
             return Ok(());
         }
-        let drained = self.drained(None).await;
+        let queues: Vec<_> = self.shared.queues.lock().iter().filter_map(Weak::upgrade).collect();
+        let limit = self.router().options().close_timeout;
+        let writes = join_all(queues.iter().map(|queue| queue.drain(limit)));
+        let (invalidations, writes) = join(self.drained(None), writes).await;
         self.router().close();
-        drained
+        let errors =
+            invalidations.err().into_iter().chain(writes.into_iter().filter_map(Result::err));
+        errors.reduce(combine).map_or(Ok(()), Err)
     }
 
     pub(crate) async fn close_if_owned(&self) -> Result<(), Error> {
@@ -75,9 +102,15 @@ impl Backend {
     }
 
     async fn drained(&self, namespace: Option<&str>) -> Result<(), Error> {
-        let Shared { router, outbox } = &*self.shared;
-        router.within(outbox.drained(namespace, router.options().close_timeout)).await
+        let Shared { router, outbox, .. } = &*self.shared;
+        let _ = router.timeout(router.options().close_timeout, outbox.drained(namespace)).await;
+        outbox.check_drained(namespace)
     }
+}
+
+fn combine(first: Error, second: Error) -> Error {
+    Error::new(first.kind(), format!("{}; {}", first.message(), second.message()))
+        .with_unconfirmed_keys(first.unconfirmed_keys().iter().chain(second.unconfirmed_keys()))
 }
 
 impl fmt::Debug for Backend {

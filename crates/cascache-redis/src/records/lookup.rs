@@ -1,35 +1,30 @@
-//! Reading records: validating them, healing bad ones, reserving absent ones, and waiting for the
-//! loads of other processes.
+//! Reading records: validating them, healing bad ones and reserving absent ones.
 
 use std::time::Duration;
 
-use cascache_core::backend::{Found, Hit, Scope, VersionState};
+use cascache_core::backend::{Found, Hit, Scope, Token, VersionState};
 use cascache_core::hooks::EventKind;
 use cascache_core::{Bytes, Error};
-use tokio::time::{Instant, sleep_until};
 
 use super::format::{Record, reserved_record};
 use super::{RedisRecords, name, names, scripts};
-use crate::board::Role;
 use crate::client::Reply;
 use crate::transport::{Answer, Arg, Op, Placeholder, unexpected};
 
 /// A read, the reservation that it calls for, and one more try if that met bad bytes.
 const PASSES: usize = 3;
-const FIRST_POLL: Duration = Duration::from_millis(1);
-const LONGEST_POLL: Duration = Duration::from_millis(20);
 
 /// What the reader needs of a key that has no value.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Want {
     Look,
     Version,
-    /// A version, and for other processes to know that this one is loading.
-    Claim,
+    /// A version, and for other processes to know that this claimer is loading.
+    Claim(Token),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Via {
+pub(super) enum Via {
     /// Cheapest for a hit, but it reserves only where that is free.
     Get,
     /// Always reserves if asked to, and tells the TTL.
@@ -37,8 +32,8 @@ enum Via {
 }
 
 pub(super) struct Seen {
-    record: Record,
-    remaining: Option<Duration>,
+    pub(super) record: Record,
+    pub(super) remaining: Option<Duration>,
 }
 
 impl Seen {
@@ -57,7 +52,7 @@ impl Seen {
     fn satisfies(&self, want: Want) -> bool {
         match self.record {
             Record::Absent => want == Want::Look,
-            Record::Reserved { claimer: None, .. } => want != Want::Claim,
+            Record::Reserved { claimer: None, .. } => !matches!(want, Want::Claim(_)),
             Record::Reserved { .. } | Record::Filled { .. } | Record::Held => true,
         }
     }
@@ -80,135 +75,72 @@ impl From<Seen> for Found<Bytes> {
 /// Deletes `key` if it still holds `bytes`.
 pub(crate) fn discard_op(key: Bytes, bytes: &[u8]) -> Op {
     let digest = sha1_smol::Sha1::from(bytes).digest().to_string();
-    Op::eval(&scripts::DISCARD, key, [Bytes::from(digest).into()])
+    Op::eval(&scripts::DISCARD, vec![key], vec![Bytes::from(digest).into()])
 }
 
 impl RedisRecords {
+    /// Reads each key, and asks again for those that are not as the reader `want`s them.
     pub(super) async fn lookup(
         &self,
         scope: &Scope,
         keys: &[&str],
         want: Want,
+        mut via: Via,
     ) -> Vec<Result<Seen, Error>> {
-        let needs_script = want == Want::Version || matches!(self.role, Role::Member(_));
-        let via = if needs_script { Via::Script } else { Via::Get };
-        // Asked before the read: afterwards, a retry might just have made good on a record that
-        // this read has already fetched.
-        let is_trusted = |key: &&str| !self.backend.outbox().owes(scope.namespace(), key);
-        let (mut seen, mut open, mut via, passes) = if keys.iter().all(is_trusted) {
-            let (seen, open) = self.pass(scope, keys, want, via).await;
-            (seen, open, Via::Script, PASSES - 1)
-        } else {
-            let trusted = (0..keys.len()).filter(|at| is_trusted(&keys[*at])).collect();
-            (keys.iter().map(|_| Ok(Seen::NOTHING)).collect(), trusted, via, PASSES)
-        };
+        let mut seen: Vec<_> = keys.iter().map(|_| Ok(Seen::NOTHING)).collect();
+        // Asked before the read: afterwards, a retry might just have deleted a record that this read
+        // has already fetched.
+        let is_trusted =
+            |at: &usize| !self.backend.outbox().is_pending(scope.namespace(), keys[*at]);
+        let mut open: Vec<_> = (0..keys.len()).filter(is_trusted).collect();
 
-        for _ in 0..passes {
+        for _ in 0..PASSES {
             if open.is_empty() {
                 break;
             }
-            let keys: Vec<_> = open.iter().map(|at| keys[*at]).collect();
-            let (again, still_open) = Box::pin(self.pass(scope, &keys, want, via)).await;
-            open.iter().zip(again).for_each(|(at, again)| seen[*at] = again);
-            (open, via) = (still_open.into_iter().map(|at| open[at]).collect(), Via::Script);
+            let ops = names(scope, open.iter().map(|at| keys[*at]))
+                .map(|name| self.read_op(name, want, via));
+            let mut answers = self.router().read(ops, &self.sizes).await;
+            let mut discards = Vec::new();
+            open.retain(|&at| {
+                let discards_before = discards.len();
+                let Some(answer) = answers.next() else { return false };
+                seen[at] =
+                    answer.and_then(|answer| open_answer(scope, keys[at], answer, &mut discards));
+                let is_lacking = seen[at].as_ref().is_ok_and(|seen| !seen.satisfies(want));
+                let can_do_better = via == Via::Get || discards.len() > discards_before;
+                if is_lacking && !can_do_better {
+                    scope.emit(scope.event(EventKind::FillRejected).with_key(keys[at]));
+                }
+                is_lacking && can_do_better
+            });
+            if !discards.is_empty() {
+                // If this fails, the next read heals them.
+                drop(Box::pin(self.router().run(discards)).await);
+            }
+            via = Via::Script;
         }
         seen
     }
 
-    /// Asks once for each key. Also returns the places of those that are worth asking for again.
-    async fn pass(
-        &self,
-        scope: &Scope,
-        keys: &[&str],
-        want: Want,
-        via: Via,
-    ) -> (Vec<Result<Seen, Error>>, Vec<usize>) {
-        let (mut discards, mut open) = (Vec::new(), Vec::new());
-        let mut examine = |(at, answer): (usize, Result<Answer, Error>)| {
-            let discards_before = discards.len();
-            let seen = open_answer(scope, keys[at], answer?, &mut discards)?;
-            if !seen.satisfies(want) {
-                match via == Via::Get || discards.len() > discards_before {
-                    true => open.push(at),
-                    false => scope.emit(scope.event(EventKind::FillRejected).with_key(keys[at])),
-                }
+    fn read_op(&self, name: Bytes, want: Want, via: Via) -> Op {
+        let nobody = Arg::Bytes(Bytes::from_static(&[0; 8]));
+        let args = match (via, want) {
+            (Via::Get, Want::Claim(owner)) => {
+                return Op::get(
+                    name,
+                    Some(Placeholder { encode: reserved_record, owner, ttl: self.ttl }),
+                );
             }
-            Ok(seen)
+            (Via::Get, _) => return Op::get(name, None),
+            (Via::Script, Want::Look) => [Arg::EMPTY, Arg::EMPTY, nobody],
+            (Via::Script, Want::Version) => [Arg::FreshVersion, self.ttl.into(), nobody],
+            (Via::Script, Want::Claim(claimer)) => {
+                [Arg::FreshVersion, self.ttl.into(), claimer.into()]
+            }
         };
-        let mut seen = Vec::with_capacity(keys.len());
-        if via == Via::Get {
-            let or_reserve = (want == Want::Claim).then(|| Placeholder {
-                encode: reserved_record,
-                owner: scope.id(),
-                ttl: self.ttl,
-            });
-            let answers =
-                self.router().run(names(scope, keys).map(|key| Op::Get { key, or_reserve }));
-            seen.extend(answers.await.enumerate().map(&mut examine));
-        } else {
-            let answers =
-                Box::pin(self.router().run_by_key(self.lookup_scripts(scope, keys, want)));
-            seen.extend(answers.await.into_iter().enumerate().map(&mut examine));
-        }
-        if !discards.is_empty() {
-            // If this fails, the next read heals them.
-            drop(Box::pin(self.router().run(discards)).await);
-        }
-        (seen, open)
+        Op::per_key(&scripts::LOOKUP, name, args)
     }
-
-    fn lookup_scripts(&self, scope: &Scope, keys: &[&str], want: Want) -> Vec<Op> {
-        let (nothing, nobody) = (Bytes::new().into(), Bytes::from_static(&[0; 8]).into());
-        let shared = match want {
-            Want::Look => [nothing, nobody],
-            Want::Version => [self.ttl.into(), nobody],
-            Want::Claim => [self.ttl.into(), scope.id().into()],
-        };
-        self.router().spread(
-            &scripts::LOOKUP,
-            &shared,
-            names(scope, keys).map(|name| (name, [Arg::FreshVersion])),
-        )
-    }
-
-    /// Reads again, until `load_wait` is over, the keys that other processes are loading.
-    pub(super) async fn await_other_loads(
-        &self,
-        scope: &Scope,
-        keys: &[&str],
-        seen: &mut [Result<Seen, Error>],
-    ) {
-        let deadline = Instant::now() + self.backend.router().options().load_wait;
-        let mut pause = FIRST_POLL;
-        loop {
-            let places = awaited(scope, seen);
-            if places.is_empty() || Instant::now() >= deadline {
-                return;
-            }
-            sleep_until(deadline.min(Instant::now() + pause)).await;
-            pause = (pause * 2).min(LONGEST_POLL);
-            let keys: Vec<_> = places.iter().map(|at| keys[*at]).collect();
-            for (at, again) in places.into_iter().zip(self.lookup(scope, &keys, Want::Claim).await)
-            {
-                seen[at] = again;
-            }
-        }
-    }
-}
-
-/// The places of the keys that other processes are loading. A caller with a claim of its own waits
-/// for none, or two batches could wait for each other.
-pub(super) fn awaited(scope: &Scope, seen: &[Result<Seen, Error>]) -> Vec<usize> {
-    let mut places = Vec::new();
-    for (at, seen) in seen.iter().enumerate() {
-        if let Ok(Seen { record: Record::Reserved { claimer: Some(claimer), .. }, .. }) = seen {
-            if *claimer == scope.id() {
-                return Vec::new();
-            }
-            places.push(at);
-        }
-    }
-    places
 }
 
 /// Validates one record. A bad one counts as absent, and its deletion is added to `discards`.

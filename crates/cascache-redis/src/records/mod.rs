@@ -1,13 +1,15 @@
 //! One record per key: its version, its value or its holds.
 
 mod backend;
+mod claims;
 mod clear;
 mod format;
+mod invalidate;
 mod lookup;
 mod outbox;
-mod revoke;
 mod scripts;
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use cascache_core::backend::{
@@ -17,13 +19,14 @@ use cascache_core::{Bytes, Error, GenStore, KeyMutator, WriteOutcome};
 use cascache_wire::internal::Annotated;
 
 pub(crate) use self::backend::Backend;
+pub use self::backend::WriteQueue;
 pub use self::format::decode_any;
-use self::lookup::Want;
 pub(crate) use self::lookup::discard_op;
-use self::revoke::Origin;
+use self::lookup::{Via, Want};
+use self::outbox::Origin;
 
 use crate::board::Role;
-use crate::transport::{Arg, Router, Script};
+use crate::transport::{Op, Router, SizeEstimate};
 
 /// The records in Redis that hold each key's version: a [`GenStore`], and with the value beside the
 /// version a [`KeyMutator`]. From [`Redis::gen_store`](crate::Redis::gen_store) and [`Redis::key_mutator`](crate::Redis::key_mutator).
@@ -32,11 +35,17 @@ pub struct RedisRecords {
     backend: Backend,
     ttl: Ttl,
     role: Role,
+    sizes: Arc<SizeEstimate>,
 }
 
 impl RedisRecords {
     pub(crate) fn new(backend: Backend) -> Self {
-        Self { ttl: Ttl::new(backend.router().options().max_load_time), backend, role: Role::Guest }
+        Self {
+            ttl: Ttl::new(backend.router().options().max_load_time),
+            backend,
+            role: Role::Guest,
+            sizes: Arc::default(),
+        }
     }
 
     /// How long a new version is kept: by default the connection's
@@ -55,24 +64,23 @@ impl RedisRecords {
         self.backend.router()
     }
 
-    /// Runs a script that answers with a number for each key. Keys whose invalidation this process
-    /// still owes are left out, and get 0.
-    async fn run_on_trusted<const N: usize>(
+    /// A near cache must know how long each record has left, which only the script tells.
+    fn via(&self) -> Via {
+        if let Role::Member(_) = self.role { Via::Script } else { Via::Get }
+    }
+
+    /// Runs the op of each key, which answers with a number. A key whose invalidation is pending is
+    /// left out, and gets 0.
+    async fn run_unless_pending(
         &self,
         scope: &Scope,
-        script: &'static Script,
-        items: Vec<(&str, [Arg; N])>,
+        ops: Vec<(&str, Op)>,
     ) -> Vec<Result<i64, Error>> {
-        let mut results = vec![Ok(0); items.len()];
-        let mut places = Vec::with_capacity(items.len());
-        let trusted = items.into_iter().enumerate().filter_map(|(place, (key, args))| {
-            (!self.backend.outbox().owes(scope.namespace(), key)).then(|| {
-                places.push(place);
-                (name(scope, key), args)
-            })
-        });
-        let ops = self.router().spread(script, &[], trusted);
-        for (place, answer) in places.into_iter().zip(self.router().run_by_key(ops).await) {
+        let mut results = vec![Ok(0); ops.len()];
+        let is_trusted = |key| !self.backend.outbox().is_pending(scope.namespace(), key);
+        let trusted = ops.into_iter().enumerate().filter(|(_, (key, _))| is_trusted(key));
+        let (places, ops): (Vec<_>, Vec<_>) = trusted.map(|(place, (_, op))| (place, op)).unzip();
+        for (place, answer) in places.into_iter().zip(self.router().run(ops).await) {
             results[place] = answer.and_then(|answer| answer.reply.into_int());
         }
         results
@@ -84,7 +92,12 @@ impl RedisRecords {
         keys: &[&str],
         want: Want,
     ) -> Result<Vec<VersionState>, Error> {
-        self.lookup(scope, keys, want).await.into_iter().map(|seen| Ok(seen?.state())).collect()
+        let via = if want == Want::Version { Via::Script } else { self.via() };
+        self.lookup(scope, keys, want, via)
+            .await
+            .into_iter()
+            .map(|seen| Ok(seen?.state()))
+            .collect()
     }
 }
 
@@ -94,15 +107,18 @@ fn name(scope: &Scope, key: &str) -> Bytes {
 }
 
 /// The same for many keys, in one buffer.
-fn names<'a>(scope: &'a Scope, keys: &'a [&str]) -> impl Iterator<Item = Bytes> + Send + 'a {
+fn names<'a>(
+    scope: &'a Scope,
+    keys: impl Iterator<Item = &'a str> + Clone,
+) -> impl Iterator<Item = Bytes> {
     let prefix = scope.version_names().prefix().as_bytes();
-    let mut buffer = Vec::with_capacity(keys.iter().map(|key| prefix.len() + key.len()).sum());
-    for key in keys {
+    let mut buffer = Vec::with_capacity(keys.clone().map(|key| prefix.len() + key.len()).sum());
+    for key in keys.clone() {
         buffer.extend_from_slice(prefix);
         buffer.extend_from_slice(key.as_bytes());
     }
     let mut buffer = Bytes::from(buffer);
-    keys.iter().map(move |key| buffer.split_to(prefix.len() + key.len()))
+    keys.map(move |key| buffer.split_to(prefix.len() + key.len()))
 }
 
 impl GenStore for RedisRecords {
@@ -127,10 +143,12 @@ impl GenStore for RedisRecords {
         scope: &'a Scope,
         versions: &'a [(&'a str, Token, Ttl)],
     ) -> BoxFuture<'a, Result<Vec<bool>, Error>> {
-        let items =
-            versions.iter().map(|&(key, token, ttl)| (key, [token.into(), ttl.into()])).collect();
+        let confirm = |&(key, token, ttl): &(&'a str, Token, Ttl)| {
+            (key, Op::per_key(&scripts::CONFIRM, name(scope, key), [token.into(), ttl.into()]))
+        };
+        let ops = versions.iter().map(confirm).collect();
         Box::pin(async {
-            let results = self.run_on_trusted(scope, &scripts::CONFIRM, items).await;
+            let results = self.run_unless_pending(scope, ops).await;
             results.into_iter().map(|result| Ok(result? == 1)).collect()
         })
     }
@@ -157,11 +175,10 @@ impl KeyMutator for RedisRecords {
         intent: Intent,
     ) -> BoxFuture<'a, Vec<Found<Bytes>>> {
         Box::pin(async move {
-            let want = if intent == Intent::Load { Want::Claim } else { Want::Look };
-            let mut seen = self.lookup(scope, keys, want).await;
-            if want == Want::Claim && !lookup::awaited(scope, &seen).is_empty() {
-                self.router().within(self.await_other_loads(scope, keys, &mut seen)).await;
-            }
+            let seen = match intent {
+                Intent::Load => self.lookup_or_claim(scope, keys).await,
+                _ => self.lookup(scope, keys, Want::Look, self.via()).await,
+            };
             seen.into_iter().map(|seen| seen.map_or_else(Found::Failed, Found::from)).collect()
         })
     }
@@ -178,12 +195,14 @@ impl KeyMutator for RedisRecords {
                 payload: fill.value,
             };
             let frame = frame.encode().map_err(Error::of_frame)?;
-            Ok((fill.key, [Bytes::from(frame).into(), fill.ttl.into()]))
+            let args = [Bytes::from(frame).into(), fill.ttl.into()];
+            Ok((fill.key, Op::per_key(&scripts::FILL, name(scope, fill.key), args)))
         };
+        self.sizes.observe(fills.len(), fills.iter().map(|fill| fill.value.len()).sum());
         let items: Result<Vec<_>, Error> = fills.iter().map(item).collect();
         Box::pin(async {
             let results = match items {
-                Ok(items) => self.run_on_trusted(scope, &scripts::FILL, items).await,
+                Ok(items) => self.run_unless_pending(scope, items).await,
                 Err(error) => return vec![Err(error); fills.len()],
             };
             let outcome = |result| match result {
@@ -200,10 +219,6 @@ impl KeyMutator for RedisRecords {
     }
 
     fn abandon(&self, scope: &Scope, loads: &[(&str, Token)]) {
-        let items = loads.iter().map(|&(key, token)| (name(scope, key), [token.into()]));
-        let ops = self.router().spread(&scripts::UNCLAIM, &[], items);
-        let backend = self.backend.clone();
-        // If this fails, other processes only wait out their `load_wait`.
-        self.router().spawn(async move { drop(backend.router().run(ops).await) });
+        self.unclaim(scope, loads.iter().copied());
     }
 }

@@ -1,46 +1,55 @@
-//! The invalidations that this process still owes Redis, and those it may have to repeat.
+//! The invalidations that Redis has not confirmed yet, and those that may have to be repeated.
+//!
+//! It only keeps the books, with time passed in. `invalidate.rs` does the sending.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cascache_core::backend::Scope;
 use cascache_core::internal::Mutex;
 use cascache_core::{Error, ErrorKind};
 use tokio::sync::Notify;
-use tokio::time::{Instant, timeout};
 
-use super::revoke::Origin;
 use crate::board::Role;
 
 /// How long a deposed primary is assumed to go unnoticed at most.
 const REPEAT_WINDOW: Duration = Duration::from_secs(60);
 
+/// The cache that an invalidation comes from.
+#[derive(Clone)]
+pub(super) struct Origin {
+    pub(super) scope: Scope,
+    pub(super) role: Role,
+}
+
+/// What an invalidation is of.
 #[derive(Clone, Copy)]
-pub(super) enum Debt<K> {
-    Key(K),
+pub(super) enum Subject<'a> {
+    Key(&'a str),
     Namespace,
 }
 
-/// How many times the primary has changed.
+/// How many failovers this process has noticed.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Epoch(u64);
+pub(crate) struct Failovers(u64);
 
-/// Orders debts against attempts: an attempt pays only the debts made before it began.
+/// Orders invalidations against retries: a retry confirms only those enqueued before it began.
 type Serial = u64;
 
 pub(crate) struct Outbox {
     capacity: usize,
-    /// Spares reads the lock while nothing is owed.
-    owing: AtomicBool,
-    epoch: AtomicU64,
-    ledger: Mutex<Ledger>,
-    settled: Notify,
+    /// Spares reads the lock while nothing is pending.
+    has_pending: AtomicBool,
+    failovers: AtomicU64,
+    books: Mutex<Books>,
+    confirmed: Notify,
 }
 
 #[derive(Default)]
-struct Ledger {
-    owed: HashMap<String, Owed>,
+struct Books {
+    /// By namespace.
+    pending: HashMap<String, Pending>,
     serial: Serial,
     has_worker: bool,
     recent: VecDeque<(Instant, Origin, Box<str>)>,
@@ -48,194 +57,158 @@ struct Ledger {
     recent_namespaces: HashMap<String, (Instant, Origin)>,
 }
 
-/// What is owed in one namespace.
-struct Owed {
+struct Pending {
     origin: Origin,
     keys: HashMap<Box<str>, Serial>,
     namespace: Option<Serial>,
 }
 
-/// One attempt's worth of debts: these keys or, if there are none, the whole namespace.
-pub(super) struct Batch {
+/// What to retry in one namespace: these keys or, if there are none, all of it.
+pub(super) struct Retry {
     pub(super) origin: Origin,
     pub(super) keys: Vec<Box<str>>,
     serial: Serial,
 }
 
 impl Outbox {
-    pub(crate) fn new(capacity: usize) -> Self {
-        Self {
-            capacity,
-            owing: false.into(),
-            epoch: 0.into(),
-            ledger: Mutex::default(),
-            settled: Notify::new(),
-        }
+    pub(super) fn new(capacity: usize) -> Self {
+        let (has_pending, failovers, books, confirmed) = Default::default();
+        Self { capacity, has_pending, failovers, books, confirmed }
     }
 
-    /// Whether this process must miss on `key`.
+    /// Whether an invalidation of `key` is pending, so that this process must miss on it.
     #[inline]
-    pub(crate) fn owes(&self, namespace: &str, key: &str) -> bool {
-        self.owing.load(SeqCst)
-            && (self.ledger.lock().owed.get(namespace))
-                .is_some_and(|owed| owed.namespace.is_some() || owed.keys.contains_key(key))
+    pub(crate) fn is_pending(&self, namespace: &str, key: &str) -> bool {
+        self.has_pending.load(SeqCst)
+            && (self.books.lock().pending.get(namespace))
+                .is_some_and(|it| it.namespace.is_some() || it.keys.contains_key(key))
     }
 
-    pub(crate) fn epoch(&self) -> Epoch {
-        Epoch(self.epoch.load(SeqCst))
+    pub(crate) fn failovers(&self) -> Failovers {
+        Failovers(self.failovers.load(SeqCst))
     }
 
-    /// Records `debts`, and tells whether that made the whole namespace owed.
-    pub(super) fn owe(&self, origin: &Origin, debts: &[Debt<&str>]) -> bool {
-        self.add(&mut self.ledger.lock(), origin, debts)
+    /// Tells whether that has made the whole namespace pending.
+    pub(super) fn enqueue(&self, origin: &Origin, subjects: &[Subject<'_>]) -> bool {
+        let mut books = self.books.lock();
+        self.has_pending.store(true, SeqCst);
+        books.enqueue(origin, subjects, self.capacity)
     }
 
-    fn add(&self, ledger: &mut Ledger, origin: &Origin, debts: &[Debt<&str>]) -> bool {
-        ledger.serial += 1;
-        let mut room =
-            self.capacity.saturating_sub(ledger.owed.values().map(|owed| owed.keys.len()).sum());
-        let new = || Owed { origin: origin.clone(), keys: HashMap::new(), namespace: None };
-        let owed = ledger.owed.entry(origin.scope.namespace().to_owned()).or_insert_with(new);
-        if let Role::Member(_) = origin.role {
-            owed.origin = origin.clone();
-        }
-        let was_trusted = owed.namespace.is_none();
-        for debt in debts {
-            match *debt {
-                Debt::Key(key)
-                    if owed.namespace.is_none() && (room > 0 || owed.keys.contains_key(key)) =>
-                {
-                    room -= usize::from(owed.keys.insert(key.into(), ledger.serial).is_none());
-                }
-                _ => (owed.keys, owed.namespace) = (HashMap::new(), Some(ledger.serial)),
-            }
-        }
-        self.owing.store(true, SeqCst);
-        was_trusted && owed.namespace.is_some()
-    }
-
-    /// Notes confirmed invalidations, unless the primary has changed since `epoch`.
-    pub(super) fn remember(&self, origin: &Origin, done: &[Debt<&str>], epoch: Epoch) -> bool {
-        self.note(&mut self.ledger.lock(), origin, done, epoch)
-    }
-
-    fn note(
+    /// Notes invalidations that Redis has confirmed. If there has been a failover since `before`, a
+    /// deposed primary may have confirmed them: then it notes nothing, and returns `false`.
+    pub(super) fn remember(
         &self,
-        ledger: &mut Ledger,
         origin: &Origin,
-        done: &[Debt<&str>],
-        epoch: Epoch,
+        done: &[Subject<'_>],
+        before: Failovers,
+        now: Instant,
     ) -> bool {
-        if epoch != self.epoch() {
-            return false;
+        let mut books = self.books.lock();
+        let is_believed = before == self.failovers();
+        if is_believed {
+            books.remember(origin, done, self.capacity, now);
         }
-        let now = Instant::now();
-        ledger.forget_old(now);
-        for debt in done {
-            match *debt {
-                Debt::Key(key) => ledger.recent.push_back((now, origin.clone(), key.into())),
-                Debt::Namespace => ledger.remember_namespace(now, origin.clone()),
-            }
-            if ledger.recent.len() > self.capacity
-                && let Some((when, origin, _)) = ledger.recent.pop_front()
-            {
-                ledger.remember_namespace(when, origin);
-            }
-        }
-        true
+        is_believed
     }
 
-    /// Owes the recent invalidations once more, and returns the namespaces now owed whole.
-    pub(super) fn owe_recent(&self) -> Vec<Scope> {
-        let mut ledger = self.ledger.lock();
-        self.epoch.fetch_add(1, SeqCst);
-        ledger.forget_old(Instant::now());
-        let namespaces: Vec<_> =
-            ledger.recent_namespaces.drain().map(|(_, (_, origin))| (origin, None)).collect();
-        let keys: Vec<_> =
-            ledger.recent.drain(..).map(|(_, origin, key)| (origin, Some(key))).collect();
+    /// Counts a failover, and enqueues the recent invalidations once more. Returns the caches whose
+    /// whole namespace that has made pending.
+    pub(super) fn enqueue_recent(&self, now: Instant) -> Vec<Scope> {
+        let books = &mut *self.books.lock();
+        self.failovers.fetch_add(1, SeqCst);
+        books.forget_old(now);
+        let namespaces = books.recent_namespaces.drain().map(|(_, (_, origin))| (origin, None));
+        let keys = books.recent.drain(..).map(|(_, origin, key)| (origin, Some(key)));
         let mut distrusted = Vec::new();
-        for (origin, key) in namespaces.into_iter().chain(keys) {
-            if self.add(&mut ledger, &origin, &[key.as_deref().map_or(Debt::Namespace, Debt::Key)])
-            {
+        for (origin, key) in namespaces.chain(keys).collect::<Vec<_>>() {
+            self.has_pending.store(true, SeqCst);
+            if books.enqueue(
+                &origin,
+                &[key.as_deref().map_or(Subject::Namespace, Subject::Key)],
+                self.capacity,
+            ) {
                 distrusted.push(origin.scope);
             }
         }
         distrusted
     }
 
-    /// Whether the caller must start the one task that works off the debts.
-    pub(super) fn hire_worker(&self) -> bool {
-        let mut ledger = self.ledger.lock();
-        let needed = !ledger.has_worker && !ledger.owed.is_empty();
-        ledger.has_worker |= needed;
-        needed
+    /// Whether the caller must start the one task that retries.
+    pub(super) fn needs_worker(&self) -> bool {
+        let mut books = self.books.lock();
+        let is_needed = !books.has_worker && !books.pending.is_empty();
+        books.has_worker |= is_needed;
+        is_needed
     }
 
-    /// What to try next. With `None` the worker is dismissed.
-    pub(super) fn next_batches(&self) -> Option<Vec<Batch>> {
-        let mut ledger = self.ledger.lock();
-        ledger.has_worker = !ledger.owed.is_empty();
-        let serial = ledger.serial;
-        let batch = |owed: &Owed| Batch {
-            origin: owed.origin.clone(),
-            keys: owed.keys.keys().cloned().collect(),
-            serial,
+    /// What to try next. With `None` the worker must end.
+    pub(super) fn next_retries(&self) -> Option<Vec<Retry>> {
+        let mut books = self.books.lock();
+        books.has_worker = !books.pending.is_empty();
+        let retry = |it: &Pending| Retry {
+            origin: it.origin.clone(),
+            keys: it.keys.keys().cloned().collect(),
+            serial: books.serial,
         };
-        ledger.has_worker.then(|| ledger.owed.values().map(batch).collect())
+        books.has_worker.then(|| books.pending.values().map(retry).collect())
     }
 
-    /// Strikes off what an attempt at `batch`, begun in `epoch`, has confirmed.
-    pub(super) fn settle(&self, batch: &Batch, done: &[Debt<&str>], epoch: Epoch) {
-        let mut ledger = self.ledger.lock();
-        if !self.note(&mut ledger, &batch.origin, done, epoch) {
+    /// Strikes off what Redis has confirmed of `retry`, as [`remember`](Self::remember) notes it.
+    pub(super) fn confirm(
+        &self,
+        retry: &Retry,
+        done: &[Subject<'_>],
+        before: Failovers,
+        now: Instant,
+    ) {
+        let mut books = self.books.lock();
+        if before != self.failovers() {
             return;
         }
-        if let Some(owed) = ledger.owed.get_mut(batch.origin.scope.namespace()) {
-            for debt in done {
-                match *debt {
-                    Debt::Key(key) if owed.keys.get(key) <= Some(&batch.serial) => {
-                        owed.keys.remove(key);
+        books.remember(&retry.origin, done, self.capacity, now);
+        if let Some(pending) = books.pending.get_mut(retry.origin.scope.namespace()) {
+            for subject in done {
+                match *subject {
+                    Subject::Key(key) if pending.keys.get(key) <= Some(&retry.serial) => {
+                        pending.keys.remove(key);
                     }
-                    Debt::Key(_) => {}
-                    Debt::Namespace => {
-                        owed.namespace.take_if(|serial| *serial <= batch.serial);
+                    Subject::Key(_) => {}
+                    Subject::Namespace => {
+                        pending.namespace.take_if(|serial| *serial <= retry.serial);
                     }
                 }
             }
         }
-        ledger.owed.retain(|_, owed| owed.namespace.is_some() || !owed.keys.is_empty());
-        self.owing.store(!ledger.owed.is_empty(), SeqCst);
-        self.settled.notify_waiters();
+        books.pending.retain(|_, it| it.namespace.is_some() || !it.keys.is_empty());
+        self.has_pending.store(!books.pending.is_empty(), SeqCst);
+        drop(books);
+        self.confirmed.notify_waiters();
     }
 
-    /// Waits up to `limit` until nothing is owed in `namespace`, or in any.
-    pub(crate) async fn drained(
-        &self,
-        namespace: Option<&str>,
-        limit: Duration,
-    ) -> Result<(), Error> {
-        let wait = async {
-            loop {
-                let settled = self.settled.notified();
-                if self.left(namespace).is_ok() {
-                    return;
-                }
-                settled.await;
+    /// Waits until nothing is pending in `namespace`, or in any.
+    pub(super) async fn drained(&self, namespace: Option<&str>) {
+        loop {
+            let confirmed = self.confirmed.notified();
+            if self.check_drained(namespace).is_ok() {
+                return;
             }
-        };
-        let _ = timeout(limit, wait).await;
-        self.left(namespace)
+            confirmed.await;
+        }
     }
 
-    fn left(&self, namespace: Option<&str>) -> Result<(), Error> {
-        let ledger = self.ledger.lock();
-        let left: Vec<_> =
-            ledger.owed.iter().filter(|(name, _)| namespace.is_none_or(|it| it == *name)).collect();
+    /// Fails with what is pending in `namespace`, or in any.
+    pub(super) fn check_drained(&self, namespace: Option<&str>) -> Result<(), Error> {
+        let books = self.books.lock();
+        let left: Vec<_> = books
+            .pending
+            .iter()
+            .filter(|(name, _)| namespace.is_none_or(|it| it == *name))
+            .collect();
         if left.is_empty() {
             return Ok(());
         }
-        let describe = |(name, owed): &(&String, &Owed)| match owed.namespace {
+        let describe = |(name, pending): &(&String, &Pending)| match pending.namespace {
             Some(_) => format!("all of `{name}`"),
             None => format!("keys of `{name}`"),
         };
@@ -244,12 +217,50 @@ impl Outbox {
              you invalidate or clear them",
             left.iter().map(describe).collect::<Vec<_>>().join(", ")
         );
-        let keys = left.iter().flat_map(|(_, owed)| owed.keys.keys().cloned());
+        let keys = left.iter().flat_map(|(_, pending)| pending.keys.keys().cloned());
         Err(Error::new(ErrorKind::Timeout, message).with_unconfirmed_keys(keys))
     }
 }
 
-impl Ledger {
+impl Books {
+    fn enqueue(&mut self, origin: &Origin, subjects: &[Subject<'_>], capacity: usize) -> bool {
+        self.serial += 1;
+        let mut room = capacity.saturating_sub(self.pending.values().map(|it| it.keys.len()).sum());
+        let new = || Pending { origin: origin.clone(), keys: HashMap::new(), namespace: None };
+        let pending = self.pending.entry(origin.scope.namespace().to_owned()).or_insert_with(new);
+        if let Role::Member(_) = origin.role {
+            pending.origin = origin.clone();
+        }
+        let was_trusted = pending.namespace.is_none();
+        for subject in subjects {
+            match *subject {
+                Subject::Key(key)
+                    if pending.namespace.is_none()
+                        && (room > 0 || pending.keys.contains_key(key)) =>
+                {
+                    room -= usize::from(pending.keys.insert(key.into(), self.serial).is_none());
+                }
+                _ => (pending.keys, pending.namespace) = (HashMap::new(), Some(self.serial)),
+            }
+        }
+        was_trusted && pending.namespace.is_some()
+    }
+
+    fn remember(&mut self, origin: &Origin, done: &[Subject<'_>], capacity: usize, now: Instant) {
+        self.forget_old(now);
+        for subject in done {
+            match *subject {
+                Subject::Key(key) => self.recent.push_back((now, origin.clone(), key.into())),
+                Subject::Namespace => self.remember_namespace(now, origin.clone()),
+            }
+            if self.recent.len() > capacity
+                && let Some((when, origin, _)) = self.recent.pop_front()
+            {
+                self.remember_namespace(when, origin);
+            }
+        }
+    }
+
     fn remember_namespace(&mut self, when: Instant, origin: Origin) {
         match self.recent_namespaces.get_mut(origin.scope.namespace()) {
             Some((latest, _)) => *latest = when.max(*latest),
@@ -263,5 +274,56 @@ impl Ledger {
         let is_old = |when: Instant| now.duration_since(when) > REPEAT_WINDOW;
         while self.recent.pop_front_if(|(when, ..)| is_old(*when)).is_some() {}
         self.recent_namespaces.retain(|_, (when, _)| !is_old(*when));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Subject::Key;
+    use super::*;
+
+    fn origin() -> Origin {
+        Origin { scope: Scope::new("n"), role: Role::Guest }
+    }
+
+    fn pending(outbox: &Outbox) -> Vec<&'static str> {
+        ["a", "b", "c"].into_iter().filter(|key| outbox.is_pending("n", key)).collect()
+    }
+
+    #[test]
+    fn a_retry_confirms_only_what_was_enqueued_before_it_began() {
+        let outbox = Outbox::new(8);
+        outbox.enqueue(&origin(), &[Key("a"), Key("b")]);
+        let retry = outbox.next_retries().unwrap().remove(0);
+        outbox.enqueue(&origin(), &[Key("b")]);
+        outbox.confirm(&retry, &[Key("a"), Key("b")], outbox.failovers(), Instant::now());
+        assert_eq!(pending(&outbox), ["b"]);
+    }
+
+    #[test]
+    fn a_confirmation_from_before_a_failover_is_not_believed() {
+        let (outbox, now) = (Outbox::new(8), Instant::now());
+        outbox.enqueue(&origin(), &[Key("a")]);
+        let (retry, before) = (outbox.next_retries().unwrap().remove(0), outbox.failovers());
+        outbox.enqueue_recent(now);
+        outbox.confirm(&retry, &[Key("a")], before, now);
+        assert!(!outbox.remember(&origin(), &[Key("b")], before, now));
+        assert_eq!(pending(&outbox), ["a"]);
+    }
+
+    #[test]
+    fn a_failover_repeats_the_last_minute_or_clears_what_did_not_fit() {
+        for (capacity, expected) in [(8, &["b", "c"][..]), (1, &["a", "b", "c"])] {
+            let (outbox, start) = (Outbox::new(capacity), Instant::now());
+            outbox.remember(&origin(), &[Key("a")], outbox.failovers(), start);
+            outbox.remember(
+                &origin(),
+                &[Key("b"), Key("c")],
+                outbox.failovers(),
+                start + REPEAT_WINDOW,
+            );
+            let distrusted = outbox.enqueue_recent(start + REPEAT_WINDOW * 3 / 2);
+            assert_eq!((&pending(&outbox)[..], distrusted.len()), (expected, expected.len() - 2));
+        }
     }
 }

@@ -12,7 +12,7 @@ macro_rules! script {
     };
 }
 
-pub(super) static LOOKUP: Script = script!("lua/lookup.lua");
+pub(super) static LOOKUP: Script = script!("lua/lookup.lua").returning_values();
 pub(super) static FILL: Script = script!("lua/fill.lua");
 pub(super) static CONFIRM: Script = script!("lua/confirm.lua");
 pub(super) static RETIRE: Script = script!("lua/retire.lua");

@@ -1,217 +1,256 @@
-//! Sending ops to the nodes that own their keys, and again where that is called for.
+//! Sending ops to the primaries that own their keys: in parts if they are many or large, and again
+//! where that is called for.
 
-use std::sync::{Arc, LazyLock};
-use std::{iter, mem};
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::time::Instant;
 
-use cascache_core::{Bytes, Error, ErrorKind};
+use cascache_core::{Error, ErrorKind};
 use futures_util::future::join_all;
-use tokio::time::{Instant, timeout_at};
 
-use super::layout::Layout;
-use super::link::timed_out;
-use super::node::{Node, PIPELINE_WEIGHT};
-use super::op::ScriptBy;
-use super::pipeline::{Call, Outcome, Route};
-use super::{Answer, Arg, Op, Router, Script};
+use super::call::{Call, Outcome, Route, weight_of};
+use super::primary::Primary;
+use super::size::MAX_WEIGHT;
+use super::{Answer, Op, Router, SizeEstimate};
 use crate::client::Reply;
 use crate::config::Address;
 
 /// Enough for a cut socket, a moved slot, a migrating slot and a missing script in a row.
-const ATTEMPTS: usize = 6;
-/// The weight at which a script takes no more keys, so that it never blocks Redis for long.
-const SCRIPT_WEIGHT: usize = 256;
+const MAX_ATTEMPTS: usize = 6;
+
+type Sizes<'a> = Option<&'a Arc<SizeEstimate>>;
 
 impl Router {
-    /// The reply to each op, which may be an error reply. Ops run in no particular order.
-    pub async fn replies(&self, ops: Vec<Op>) -> Vec<Result<Reply, Error>> {
-        self.run(ops).await.map(|answer| Ok(answer?.reply)).collect()
-    }
-
-    pub(crate) async fn run_one(&self, op: Op) -> Result<Reply, Error> {
-        Ok(self.run([op]).await.next().unwrap_or_else(|| Err(restless()))?.reply)
-    }
-
-    /// Runs `ops` a pipeline's worth at a time, each within its own deadline.
+    /// The answer to each op, which may be an error reply. Ops run in no particular order.
     pub(crate) fn run<I: IntoIterator<Item = Op>>(
         &self,
         ops: I,
-    ) -> impl Future<Output = impl Iterator<Item = Result<Answer, Error>> + use<I>> + use<'_, I>
-    {
-        let calls = ops.into_iter().map(Call::new).collect();
-        async { self.complete(calls).await.into_iter().map(|call| call.outcome.into_result()) }
+    ) -> impl Future<Output = Answers> + use<'_, I> {
+        self.dispatch(ops.into_iter().map(Call::new).collect(), None)
     }
 
-    /// Ops that run `script` over many keys: `ARGV` has the stamp, then `shared`, then each key's
-    /// own arguments. In a Cluster each key goes alone, as no two need stay on one node.
-    pub(crate) fn spread<const N: usize>(
+    /// [`run`](Self::run) for ops that bring back values, whose `sizes` it uses and updates.
+    pub(crate) fn read<'a, I: IntoIterator<Item = Op>>(
+        &'a self,
+        ops: I,
+        sizes: &'a Arc<SizeEstimate>,
+    ) -> impl Future<Output = Answers> + use<'a, I> {
+        self.dispatch(ops.into_iter().map(Call::new).collect(), Some(sizes))
+    }
+
+    /// [`read`](Self::read), with the replies alone.
+    pub async fn replies(
         &self,
-        script: &'static Script,
-        shared: &[Arg],
-        items: impl Iterator<Item = (Bytes, [Arg; N])>,
-    ) -> Vec<Op> {
-        let limit = if self.dialer().target.is_cluster() { 1 } else { SCRIPT_WEIGHT };
-        let (mut ops, mut weight) = (Vec::new(), limit);
-        for (key, own) in items {
-            if weight >= limit {
-                ops.push(Op::Eval { script, keys: Vec::new(), args: shared.to_vec() });
-                weight = 0;
-            }
-            weight += 1 + own.iter().map(Arg::len).sum::<usize>() / 1_024;
-            if let Some(Op::Eval { keys, args, .. }) = ops.last_mut() {
-                keys.push(key);
-                args.extend(own);
-            }
-        }
-        ops
+        ops: Vec<Op>,
+        sizes: &Arc<SizeEstimate>,
+    ) -> Vec<Result<Reply, Error>> {
+        self.read(ops, sizes).await.map(|answer| Ok(answer?.reply)).collect()
     }
 
-    /// Runs [spread](Self::spread) scripts, and answers once for each key.
-    pub(crate) async fn run_by_key(&self, ops: Vec<Op>) -> Vec<Result<Answer, Error>> {
-        let keys_of = |op: &Op| if let Op::Eval { keys, .. } = op { keys.len() } else { 1 };
-        let counts: Vec<_> = ops.iter().map(keys_of).collect();
-        let mut answers = Vec::with_capacity(counts.iter().sum());
-        for (count, answer) in counts.into_iter().zip(self.run(ops).await) {
-            match answer.and_then(|Answer { reply, stamp }| Ok((reply.into_results(count)?, stamp)))
-            {
-                Ok((replies, stamp)) => {
-                    answers.extend(replies.into_iter().map(|reply| Ok(Answer { reply, stamp })));
-                }
-                Err(error) => answers.extend(iter::repeat_n(error, count).map(Err)),
-            }
-        }
-        answers
+    /// Runs scripts that answer with a number, and fails if any does.
+    pub(crate) async fn run_all(&self, ops: Vec<Op>) -> Result<(), Error> {
+        self.run(ops).await.try_for_each(|answer| answer?.reply.into_int().map(drop))
     }
 
-    async fn complete(&self, calls: Vec<Call>) -> Vec<Call> {
-        if calls.iter().map(|call| call.op.weight()).sum::<usize>() > PIPELINE_WEIGHT {
-            return Box::pin(self.complete_in_chunks(calls)).await;
-        }
-        self.settle(calls).await
+    pub(crate) async fn run_one(&self, op: Op) -> Result<Reply, Error> {
+        Ok(self.run([op]).await.only()?.reply)
     }
 
-    async fn complete_in_chunks(&self, calls: Vec<Call>) -> Vec<Call> {
-        let (mut done, mut calls) = (Vec::with_capacity(calls.len()), calls.into_iter());
-        while calls.len() > 0 {
-            let (mut chunk, mut weight) = (Vec::new(), 0);
-            while weight < PIPELINE_WEIGHT
-                && let Some(call) = calls.next()
-            {
-                weight += call.op.weight();
-                chunk.push(call);
-            }
-            done.extend(self.settle(chunk).await);
-        }
-        done
+    /// Runs `op` on the primary at `address`, whatever its key.
+    pub(super) async fn run_at(&self, address: &Address, op: Op) -> Result<Answer, Error> {
+        let call = Call { route: Route::To(Box::new(address.clone())), ..Call::new(op) };
+        self.dispatch(vec![call], None).await.only()
     }
 
-    /// Nearly always one node owns all the keys and answers at the first attempt. That path is kept
-    /// free of everything else, since every read takes it.
-    async fn settle(&self, mut calls: Vec<Call>) -> Vec<Call> {
+    /// Nearly always one primary owns all the keys and answers at the first attempt. That path is
+    /// kept free of everything else, since every read takes it.
+    async fn dispatch(&self, calls: Vec<Call>, sizes: Sizes<'_>) -> Answers {
         let deadline = self.deadline();
-        if let Some(node) = self.sole_owner(&calls) {
-            calls = node.send(calls, deadline).await;
-            calls.iter_mut().for_each(|call| self.review(call, &node));
-        }
-        if calls.iter().any(Call::is_open) {
-            self.within(self.persist(calls, deadline)).await
-        } else {
-            calls
-        }
+        let is_one_part =
+            calls.len() == 1 || weight_of(&calls, sizes.map(Arc::as_ref)) <= MAX_WEIGHT;
+        let batch = match self.sole_owner(&calls).filter(|_| is_one_part) {
+            None => Batch::unsent(calls),
+            Some(primary) => {
+                let outcomes = primary.send(calls, sizes, deadline).await;
+                if !outcomes.iter().any(|outcome| matches!(outcome, Outcome::Retry(..))) {
+                    return Answers(outcomes.into_iter());
+                }
+                Batch::after_one_attempt(outcomes, deadline)
+            }
+        };
+        Box::pin(self.send_in_parts(batch, sizes)).await
     }
 
-    fn sole_owner(&self, calls: &[Call]) -> Option<Arc<Node>> {
-        let layout = self.nodes.layout.borrow();
-        let owner = layout.owner(calls.first()?.op.key()).ok()?;
-        let owns =
-            |call: &Call| layout.owner(call.op.key()).is_ok_and(|other| Arc::ptr_eq(other, owner));
-        calls[1..].iter().all(owns).then(|| Arc::clone(owner))
+    fn sole_owner(&self, calls: &[Call]) -> Option<Arc<Primary>> {
+        let layout = self.topology.layout();
+        let owner_of = |call: &Call| {
+            layout.owner(&call.op.key).ok().filter(|_| matches!(call.route, Route::ByKey))
+        };
+        let owner = owner_of(calls.first()?)?;
+        let is_same = |call| owner_of(call).is_some_and(|other| Arc::ptr_eq(other, owner));
+        calls[1..].iter().all(is_same).then(|| Arc::clone(owner))
     }
 
-    async fn persist(&self, mut calls: Vec<Call>, deadline: Instant) -> Vec<Call> {
-        let _ = timeout_at(deadline, self.discovered()).await;
-        for _ in 0..ATTEMPTS {
-            let send = |Group { node, places, calls }| async move {
-                // A node times its queue from the front, and a retry is due before those ahead of it.
-                let too_late = |_| {
-                    Call::all_failed(
-                        Vec::len(&places),
-                        &timed_out(&node.address, self.options().timeout),
-                    )
-                };
-                let mut calls =
-                    timeout_at(deadline, node.send(calls, deadline)).await.unwrap_or_else(too_late);
-                calls.iter_mut().for_each(|call| self.review(call, &node));
-                places.into_iter().zip(calls)
+    /// Each part has a deadline of its own, which covers its retries.
+    async fn send_in_parts(&self, mut batch: Batch, sizes: Sizes<'_>) -> Answers {
+        while !batch.pending.is_empty() {
+            let (part, deadline) = batch.next_part(sizes.map_or(0, |sizes| sizes.weight()));
+            let deadline = deadline.unwrap_or_else(|| self.deadline());
+            self.await_discovery(deadline).await;
+            let send = async |(primary, pending): (Arc<Primary>, Vec<Pending>)| {
+                let (tickets, calls): (Vec<_>, _) =
+                    pending.into_iter().map(|it| (it.ticket, it.call)).unzip();
+                tickets.into_iter().zip(primary.send(calls, sizes, deadline).await)
             };
-            let groups = self.take_open(&mut calls);
-            if groups.is_empty() {
-                break;
-            }
-            for (place, call) in join_all(groups.into_iter().map(send)).await.into_iter().flatten()
+            let groups = self.group_by_primary(part, &mut batch);
+            let outcomes: Vec<_> =
+                join_all(groups.into_iter().map(send)).await.into_iter().flatten().collect();
+            let timeout = outcomes.iter().find_map(|(_, outcome)| match outcome {
+                Outcome::Failed(error) if error.kind() == ErrorKind::Timeout => Some(error.clone()),
+                _ => None,
+            });
+            batch.record(outcomes, deadline);
+            // No breaker opens for this, so each further part would wait as long in vain.
+            if let Some(error) =
+                timeout.filter(|_| self.context().timekeeper.runtime_stands_still())
             {
-                calls[place] = call;
+                batch.fail_the_rest(&error);
             }
         }
-        calls
+        Answers(batch.outcomes.into_iter().flatten().collect::<Vec<_>>().into_iter())
     }
 
-    /// Takes the calls that need another attempt out of `calls`, grouped by node.
-    fn take_open(&self, calls: &mut [Call]) -> Vec<Group> {
-        let layout: &Layout = &self.nodes.layout.borrow();
-        let mut groups: Vec<Group> = Vec::new();
-        for (place, call) in calls.iter_mut().enumerate().filter(|(_, call)| call.is_open()) {
-            let node = match &call.route {
-                Route::ByKey => layout.owner(call.op.key()).cloned(),
-                Route::Moved(address) | Route::Ask(address) => {
-                    layout.owners().map(|_| self.nodes.at(address))
+    /// Calls that no primary can take are failed in `batch`.
+    fn group_by_primary(
+        &self,
+        part: Vec<Pending>,
+        batch: &mut Batch,
+    ) -> Vec<(Arc<Primary>, Vec<Pending>)> {
+        let (layout, mut groups) = (self.topology.layout(), Vec::<(_, Vec<_>)>::new());
+        for pending in part {
+            let primary = match &pending.call.route {
+                Route::ByKey => layout.owner(&pending.call.op.key).cloned(),
+                Route::To(address) | Route::Ask(address) => {
+                    layout.owners().map(|_| self.topology.primary_at(address))
                 }
             };
-            let Ok(node) = node.map_err(|error| call.outcome = Outcome::Failed(error)) else {
-                continue;
-            };
-            let at = groups
-                .iter()
-                .position(|group| Arc::ptr_eq(&group.node, &node))
-                .unwrap_or_else(|| {
-                    groups.push(Group { node, places: Vec::new(), calls: Vec::new() });
-                    groups.len() - 1
-                });
-            groups[at].places.push(place);
-            groups[at].calls.push(mem::replace(call, Call::failed(restless())));
+            match primary {
+                Err(error) => {
+                    batch.outcomes[pending.ticket.place] =
+                        Some(Outcome::Failed(self.explain(error)))
+                }
+                Ok(primary) => {
+                    match groups.iter_mut().find(|(other, _)| Arc::ptr_eq(other, &primary)) {
+                        Some((_, group)) => group.push(pending),
+                        None => groups.push((primary, vec![pending])),
+                    }
+                }
+            }
         }
         groups
     }
 
-    /// Reopens a call whose reply says how it must be made instead.
-    fn review(&self, call: &mut Call, node: &Node) {
-        let Outcome::Answered(Answer { reply: Reply::Error(line), .. }) = &call.outcome else {
-            return;
-        };
-        let mut words = line.split(' ');
-        let code = words.next();
-        let address =
-            words.nth(1).and_then(Address::parse).filter(|_| self.dialer().target.is_cluster());
-        match (code, address.map(|address| Box::new(address.or_host_of(&node.address)))) {
-            (Some("NOSCRIPT"), _) => call.script_by = ScriptBy::Source,
-            (Some("ASK"), Some(address)) => call.route = Route::Ask(address),
-            (Some("MOVED"), Some(address)) => {
-                self.doubt_layout();
-                call.route = Route::Moved(address);
-            }
-            _ => return,
+    fn explain(&self, error: Error) -> Error {
+        match error.kind() {
+            ErrorKind::Timeout => self.context().timekeeper.timeout_error(|| error),
+            _ => error,
         }
-        call.outcome = Outcome::Interrupted(restless());
     }
 }
 
-struct Group {
-    node: Arc<Node>,
-    places: Vec<usize>,
-    calls: Vec<Call>,
+/// One answer for each op, in order.
+pub(crate) struct Answers(std::vec::IntoIter<Outcome>);
+
+impl Answers {
+    fn only(mut self) -> Result<Answer, Error> {
+        self.next().expect("one op has one answer")
+    }
 }
 
-pub(super) fn restless() -> Error {
-    static RESTLESS: LazyLock<Error> =
-        LazyLock::new(|| Error::new(ErrorKind::Unavailable, "Redis kept redirecting the request"));
-    RESTLESS.clone()
+impl Iterator for Answers {
+    type Item = Result<Answer, Error>;
+
+    fn next(&mut self) -> Option<Self::Item> {
+        self.0.next().map(Outcome::into_result)
+    }
+
+    fn size_hint(&self) -> (usize, Option<usize>) {
+        self.0.size_hint()
+    }
+}
+
+/// The calls of one caller, while some are still to be sent.
+struct Batch {
+    /// Retries first.
+    pending: VecDeque<Pending>,
+    outcomes: Vec<Option<Outcome>>,
+    /// That of the part whose retries are at the front.
+    deadline: Option<Instant>,
+}
+
+struct Pending {
+    ticket: Ticket,
+    call: Call,
+}
+
+struct Ticket {
+    place: usize,
+    attempts: usize,
+}
+
+impl Batch {
+    fn unsent(calls: Vec<Call>) -> Self {
+        let outcomes = calls.iter().map(|_| None).collect();
+        let pending = |(place, call)| Pending { ticket: Ticket { place, attempts: 0 }, call };
+        Self {
+            pending: calls.into_iter().enumerate().map(pending).collect(),
+            outcomes,
+            deadline: None,
+        }
+    }
+
+    fn after_one_attempt(outcomes: Vec<Outcome>, deadline: Instant) -> Self {
+        let mut batch = Self::unsent(Vec::new());
+        batch.outcomes.resize_with(outcomes.len(), || None);
+        batch.record(
+            (0..).map(|place| Ticket { place, attempts: 0 }).zip(outcomes).collect(),
+            deadline,
+        );
+        batch
+    }
+
+    fn next_part(&mut self, value_weight: usize) -> (Vec<Pending>, Option<Instant>) {
+        let (mut part, mut weight) = (Vec::new(), 0);
+        // Calls that are new must not share the time that retries have left.
+        let is_retry = self.deadline.is_some();
+        while weight < MAX_WEIGHT
+            && let Some(pending) =
+                self.pending.pop_front_if(|next| !is_retry || next.ticket.attempts > 0)
+        {
+            weight += pending.call.weight(value_weight);
+            part.push(pending);
+        }
+        (part, self.deadline.take())
+    }
+
+    fn record(&mut self, outcomes: Vec<(Ticket, Outcome)>, deadline: Instant) {
+        for (Ticket { place, attempts }, outcome) in outcomes.into_iter().rev() {
+            match outcome {
+                Outcome::Retry(call, _) if attempts < MAX_ATTEMPTS => {
+                    self.pending.push_front(Pending {
+                        ticket: Ticket { place, attempts: attempts + 1 },
+                        call: *call,
+                    });
+                    self.deadline = Some(deadline);
+                }
+                last => self.outcomes[place] = Some(last),
+            }
+        }
+    }
+
+    fn fail_the_rest(&mut self, error: &Error) {
+        for Pending { ticket, .. } in self.pending.drain(..) {
+            self.outcomes[ticket.place] = Some(Outcome::Failed(error.clone()));
+        }
+    }
 }

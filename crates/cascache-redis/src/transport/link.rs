@@ -3,14 +3,13 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cascache_core::backend::BoxFuture;
+use cascache_core::backend::{BoxFuture, Token};
 use cascache_core::{Error, ErrorKind};
-use tokio::runtime::Handle;
-use tokio::time::timeout;
 
 use super::reply::CHECK_CREDENTIALS;
+use super::runtime::timeout_while_running;
 use super::stamp::hello_field;
-use super::{Stamp, unexpected};
+use super::unexpected;
 use crate::client::{Client, Command, Reply, Server};
 use crate::config::Address;
 use crate::config::Options;
@@ -65,20 +64,24 @@ pub(crate) struct Dialer {
     pub(crate) client: Arc<dyn AnyClient>,
     pub(crate) target: Target,
     pub(crate) options: Options,
-    pub(crate) runtime: Handle,
 }
 
 impl Dialer {
-    pub(crate) async fn open(&self, server: &Server) -> Result<Link, Error> {
+    pub(super) async fn open(&self, server: &Server) -> Result<Link, Error> {
         let (address, limit) = (server.address.clone(), self.options.connect_timeout);
-        let error = match timeout(limit, self.client.open(server)).await {
-            Ok(Ok(connection)) => {
-                return Ok(Link { connection, address, timeout: self.options.timeout });
+        let error = match timeout_while_running(limit, self.client.open(server)).await {
+            Some(Ok(connection)) => {
+                return Ok(Link {
+                    connection,
+                    address,
+                    id: Token::mint(),
+                    timeout: self.options.timeout,
+                });
             }
-            Ok(Err(error)) => error,
-            Err(_) => Error::new(ErrorKind::Timeout, format!("no answer within {limit:?}")),
+            Some(Err(error)) => error,
+            None => Error::new(ErrorKind::Timeout, format!("no answer within {limit:?}")),
         };
-        let cure = match error.kind() {
+        let hint = match error.kind() {
             ErrorKind::Denied => CHECK_CREDENTIALS,
             _ if error.to_string().contains("ertificate") => {
                 "; if a private authority signed it, pass that to `tls_roots`"
@@ -86,18 +89,17 @@ impl Dialer {
             ErrorKind::Config => "",
             _ => "; check that it is running there, and whether it expects TLS",
         };
-        let message = format!("cannot connect to Redis at {address}: {error}{cure}");
+        let message = format!("cannot connect to Redis at {address}: {error}{hint}");
         Err(Error::new(error.kind(), message).with_source(error))
     }
 
-    /// A link to a primary that is fit for use, and its stamp.
-    pub(crate) async fn open_primary(&self, address: &Address) -> Result<(Link, Stamp), Error> {
+    /// A link to a server of the right kind, and its reply to the identity probe.
+    pub(super) async fn open_primary(&self, address: &Address) -> Result<(Link, Reply), Error> {
         let link = self.open(&self.target.server(address)).await?;
-        let stamps = self.options.stamps;
-        let replies = link.send(vec![Command::bare("HELLO"), stamps.question()]).await?;
-        let stamp = self.check_hello(&replies[0]).and_then(|()| stamps.read_answer(&replies[1]));
-        let stamp = stamp.map_err(|error| link.blame(error))?;
-        Ok((link, stamp))
+        let mut replies =
+            link.send(vec![Command::bare("HELLO"), self.options.stamps.identity_probe()]).await?;
+        self.check_hello(&replies[0]).map_err(|error| link.with_address(error))?;
+        Ok((link, replies.swap_remove(1)))
     }
 
     fn check_hello(&self, hello: &Reply) -> Result<(), Error> {
@@ -120,19 +122,20 @@ impl Dialer {
     }
 }
 
-/// A connection with a deadline. After any error it must be dropped: a reply that comes late then
-/// has nobody to be mistaken by.
-pub(crate) struct Link {
+/// A connection with a deadline. After any error it must be dropped, so that a reply that comes late
+/// cannot be taken for that of a later command.
+pub(super) struct Link {
     connection: Box<dyn AnyConnection>,
-    pub(crate) address: Address,
+    address: Address,
+    pub(super) id: Token,
     timeout: Duration,
 }
 
 impl Link {
     /// One reply for each command.
-    pub(crate) async fn send(&self, commands: Vec<Command>) -> Result<Vec<Reply>, Error> {
-        let replies = timeout(self.timeout, self.send_untimed(commands)).await;
-        replies.unwrap_or_else(|_| Err(timed_out(&self.address, self.timeout)))
+    pub(super) async fn send(&self, commands: Vec<Command>) -> Result<Vec<Reply>, Error> {
+        let replies = timeout_while_running(self.timeout, self.send_untimed(commands)).await;
+        replies.unwrap_or_else(|| Err(timed_out(&self.address, self.timeout)))
     }
 
     /// [`send`](Self::send) for a caller that keeps the time.
@@ -140,22 +143,13 @@ impl Link {
         let count = commands.len();
         match self.connection.send(commands).await {
             Ok(replies) if replies.len() == count => Ok(replies),
-            Ok(_) => {
-                Err(self.blame(Error::new(ErrorKind::Backend, "the client lost count of replies")))
-            }
-            Err(error) => Err(self.blame(error)),
+            Ok(_) => Err(self
+                .with_address(Error::new(ErrorKind::Backend, "the client lost count of replies"))),
+            Err(error) => Err(self.with_address(error)),
         }
     }
 
-    /// The reply to one command, unless it is an error.
-    pub(crate) async fn ask(&self, command: Command) -> Result<Reply, Error> {
-        match self.send(vec![command]).await?.swap_remove(0) {
-            error @ Reply::Error(_) => Err(self.blame(unexpected(&error))),
-            reply => Ok(reply),
-        }
-    }
-
-    pub(crate) fn blame(&self, error: Error) -> Error {
+    pub(super) fn with_address(&self, error: Error) -> Error {
         Error::new(error.kind(), format!("Redis at {}: {error}", self.address)).with_source(error)
     }
 }

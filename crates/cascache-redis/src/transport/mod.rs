@@ -1,26 +1,42 @@
 //! Getting commands to the right primary, and their replies back, within a deadline.
 //!
-//! A [`Router`] sends each [`Op`] to the node that owns its key. A node's task merges whatever is
-//! queued into one pipeline on one link, and in the same pipeline asks the server who it is.
+//! | A request passes | Which |
+//! |---|---|
+//! | [`dispatch`] | splits it by size and by primary, and retries it |
+//! | [`primary`] | queues it, and keeps its deadline |
+//! | [`driver`] | takes it off the queue when its [`window`] has room |
+//! | [`pipeline`] | merges it with others into commands, and asks the server who it is |
+//! | [`link`] | sends those on one socket |
 
+mod backoff;
+mod call;
+mod context;
 mod discovery;
 mod dispatch;
-mod layout;
+mod driver;
 mod link;
-mod node;
-mod nodes;
 mod op;
 mod pipeline;
+mod primary;
+mod replication;
 mod reply;
 mod router;
+mod runtime;
 mod scan;
+mod size;
+mod slots;
 mod stamp;
+mod topology;
+mod window;
 
-pub(crate) use layout::SLOTS;
-pub(crate) use link::{AnyClient, Dialer, Link};
-pub(crate) use op::{Answer, Placeholder};
+pub use backoff::Backoff;
+pub(crate) use call::Answer;
+pub(crate) use link::{AnyClient, Dialer};
+pub(crate) use op::Placeholder;
 pub use op::{Arg, Op, Script, number};
 pub use reply::unexpected;
 pub use router::Router;
+pub(crate) use runtime::Runtime;
 pub use scan::Scan;
+pub use size::SizeEstimate;
 pub(crate) use stamp::Stamp;

@@ -9,36 +9,51 @@ use cascache_core::Bytes;
 use cascache_core::backend::{Token, Ttl};
 
 use super::Stamp;
-use super::pipeline::Route;
-use crate::client::{Command, Reply};
+use super::size::BYTES_PER_WEIGHT;
+use crate::client::Command;
 
 /// A Lua script. Its `ARGV[1]` is the server's stamp.
 #[derive(Debug)]
 pub struct Script {
-    source: &'static str,
+    pub(super) source: &'static str,
     digest: OnceLock<String>,
-    only_deletes: bool,
+    pub(super) effect: Effect,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Effect {
+    /// It neither uses the stamp nor returns anything that was stored.
+    OnlyDeletes,
+    /// It returns a value, of any size, for each key.
+    ReturnsValues,
+    Other,
 }
 
 impl Script {
     /// A script from its source.
     pub const fn new(source: &'static str) -> Self {
-        Self { source, digest: OnceLock::new(), only_deletes: false }
+        Self { source, digest: OnceLock::new(), effect: Effect::Other }
     }
 
     /// Declares that the script neither uses the stamp nor returns any stored data.
     pub(crate) const fn only_deleting(mut self) -> Self {
-        self.only_deletes = true;
+        self.effect = Effect::OnlyDeletes;
         self
     }
 
-    fn digest(&'static self) -> &'static str {
+    /// Declares that the script may return a value of any size for each key.
+    pub const fn returning_values(mut self) -> Self {
+        self.effect = Effect::ReturnsValues;
+        self
+    }
+
+    pub(super) fn digest(&'static self) -> &'static str {
         self.digest.get_or_init(|| sha1_smol::Sha1::from(self.source).digest().to_string())
     }
 }
 
 /// An argument of a script.
-#[derive(Clone)]
+#[derive(Clone, PartialEq, Eq)]
 #[expect(missing_debug_implementations, reason = "it may be a cached value")]
 pub enum Arg {
     /// These bytes.
@@ -49,11 +64,28 @@ pub enum Arg {
     /// outlive an invalidation at the owner if the migration were called off, and count once it is
     /// done after all.
     FreshVersion,
+    /// This id, made unique to the connection that sends it. Two restored snapshots of one machine
+    /// share all their ids, but never a connection.
+    Identity(Token),
+}
+
+impl Arg {
+    pub(crate) const EMPTY: Self = Self::Bytes(Bytes::new());
+
+    fn len(&self) -> usize {
+        if let Self::Bytes(bytes) = self { bytes.len() } else { size_of::<Token>() }
+    }
 }
 
 impl From<Bytes> for Arg {
     fn from(bytes: Bytes) -> Self {
         Self::Bytes(bytes)
+    }
+}
+
+impl From<&'static str> for Arg {
+    fn from(word: &'static str) -> Self {
+        Self::Bytes(word.into())
     }
 }
 
@@ -74,120 +106,89 @@ pub fn number(number: u64) -> Bytes {
     number.to_string().into()
 }
 
-fn token_bytes(token: Token) -> Bytes {
+pub(super) fn token_bytes(token: Token) -> Bytes {
     Bytes::copy_from_slice(&token.to_bits().to_be_bytes())
 }
 
-/// One thing to ask of one node.
+/// One thing to ask of one primary.
 #[expect(missing_debug_implementations, reason = "it may hold a cached value")]
-pub enum Op {
-    /// Read a string, merged with other reads where that pays.
-    Get {
-        /// The key.
-        key: Bytes,
-        /// A reservation to make in the same command if the key is absent, where that costs nothing:
-        /// who claims the load, and for how long.
-        or_reserve: Option<Placeholder>,
-    },
-    /// Run a script on keys of one slot.
-    Eval {
-        /// The script.
-        script: &'static Script,
-        /// Its `KEYS`.
-        keys: Vec<Bytes>,
-        /// Its `ARGV`, after the stamp.
-        args: Vec<Arg>,
-    },
-    /// Run a command whose first argument is its key.
+pub struct Op {
+    /// The key that decides which primary.
+    pub(super) key: Bytes,
+    pub(super) action: Action,
+}
+
+pub(super) enum Action {
+    Get(Option<Placeholder>),
+    PerKey(&'static Script, Vec<Arg>),
+    /// With all its keys.
+    Eval(&'static Script, Vec<Bytes>, Vec<Arg>),
     Plain(Command),
 }
 
 /// What a read writes if its key is absent.
-#[derive(Debug, Clone, Copy)]
-pub struct Placeholder {
+#[derive(Clone, Copy)]
+pub(crate) struct Placeholder {
     /// Makes it from the server's stamp, a fresh token and `owner`.
     pub(crate) encode: fn(Stamp, Token, Token) -> Bytes,
     pub(crate) owner: Token,
     pub(crate) ttl: Ttl,
 }
 
-/// How a script is named to the server.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum ScriptBy {
-    Digest,
-    Source,
-}
-
 impl Op {
-    pub(crate) fn get(key: Bytes) -> Self {
-        Self::Get { key, or_reserve: None }
+    /// Reads a string. If it is absent, and the read is not merged with others, it writes the
+    /// `placeholder` and answers with that.
+    pub(crate) fn get(key: Bytes, placeholder: Option<Placeholder>) -> Self {
+        Self { key, action: Action::Get(placeholder) }
     }
 
-    /// Runs `script` on one key.
-    pub fn eval(script: &'static Script, key: Bytes, args: impl IntoIterator<Item = Arg>) -> Self {
-        Self::Eval { script, keys: vec![key], args: args.into_iter().collect() }
+    /// Runs `script` for one key, in one call with others that run it. Its `ARGV` has each key's
+    /// `args` in turn, and it returns a 0 and then a result for each key.
+    pub(crate) fn per_key(script: &'static Script, key: Bytes, args: impl Into<Vec<Arg>>) -> Self {
+        Self { key, action: Action::PerKey(script, args.into()) }
     }
 
-    pub(super) fn key(&self) -> &[u8] {
-        match self {
-            Self::Get { key, .. } => key,
-            Self::Eval { keys, .. } | Self::Plain(Command { args: keys, .. }) => {
-                keys.first().map_or(&[], |key| key)
-            }
+    /// Runs `script` by itself, on one or more keys of one slot.
+    pub fn eval(script: &'static Script, keys: Vec<Bytes>, args: Vec<Arg>) -> Self {
+        Self {
+            key: keys.first().cloned().unwrap_or_default(),
+            action: Action::Eval(script, keys, args),
         }
     }
 
-    /// Whether it is an invalidation, and so brings back no data to vouch for.
-    pub(super) fn only_invalidates(&self) -> bool {
-        matches!(self, Self::Eval { script, .. } if script.only_deletes)
+    /// Runs a command whose first argument is its key.
+    pub(crate) fn plain(command: Command) -> Self {
+        Self {
+            key: command.args.first().cloned().unwrap_or_default(),
+            action: Action::Plain(command),
+        }
     }
 
-    /// Roughly how long it keeps the server busy: one for each key and each KiB.
+    pub(super) fn script(&self) -> Option<&'static Script> {
+        match self.action {
+            Action::PerKey(script, _) | Action::Eval(script, ..) => Some(script),
+            Action::Get(_) | Action::Plain(_) => None,
+        }
+    }
+
+    /// How many values of unknown size it may bring back.
+    pub(super) fn values(&self) -> usize {
+        match &self.action {
+            Action::Get(_) => 1,
+            Action::PerKey(script, _) if script.effect == Effect::ReturnsValues => 1,
+            Action::Eval(script, keys, _) if script.effect == Effect::ReturnsValues => keys.len(),
+            _ => 0,
+        }
+    }
+
+    /// The [weight](super::size) of what it sends.
     pub(super) fn weight(&self) -> usize {
-        match self {
-            Self::Get { .. } => 1,
-            Self::Eval { keys, args, .. } => {
-                keys.len() + args.iter().map(Arg::len).sum::<usize>() / 1_024
-            }
-            Self::Plain(command) => 1 + command.args.iter().map(Bytes::len).sum::<usize>() / 1_024,
-        }
+        let (keys, bytes) = match &self.action {
+            Action::Get(_) => (1, 0),
+            Action::PerKey(_, args) => (1, args.iter().map(Arg::len).sum()),
+            Action::Eval(_, keys, args) => (keys.len(), args.iter().map(Arg::len).sum()),
+            Action::Plain(command) => (1, command.args.iter().map(Bytes::len).sum()),
+        };
+        keys + (self.key.len() + bytes) / BYTES_PER_WEIGHT
     }
-
-    pub(super) fn command(&self, stamp: Stamp, by: ScriptBy, route: &Route) -> Command {
-        match self {
-            Self::Get { key, .. } => Command::new("GET", [key.clone()]),
-            Self::Plain(command) => command.clone(),
-            Self::Eval { script, keys, args } => {
-                let (name, script) = match by {
-                    ScriptBy::Digest => ("EVALSHA", script.digest()),
-                    ScriptBy::Source => ("EVAL", script.source),
-                };
-                let mut words = Vec::with_capacity(3 + keys.len() + args.len());
-                words.extend([script.into(), number(keys.len() as u64)]);
-                words.extend_from_slice(keys);
-                words.push(stamp.to_bytes());
-                words.extend(args.iter().map(|arg| match arg {
-                    Arg::Bytes(bytes) => bytes.clone(),
-                    Arg::FreshVersion if route.is_ask() => Bytes::new(),
-                    Arg::FreshToken | Arg::FreshVersion => token_bytes(Token::mint()),
-                }));
-                Command { name, args: words }
-            }
-        }
-    }
-}
-
-impl Arg {
-    pub(crate) fn len(&self) -> usize {
-        match self {
-            Self::Bytes(bytes) => bytes.len(),
-            Self::FreshToken | Self::FreshVersion => size_of::<Token>(),
-        }
-    }
-}
-
-/// A reply, and the stamp of the primary that gave it.
-pub(crate) struct Answer {
-    pub(crate) reply: Reply,
-    pub(crate) stamp: Stamp,
 }

@@ -16,7 +16,7 @@ pub fn unexpected(reply: &Reply) -> Error {
     };
     let line = without_arguments(line);
     let acl = "; grant the ACL rules listed in cascache's docs/production.md";
-    let (kind, cure) = match line.split(' ').next().unwrap_or_default() {
+    let (kind, hint) = match line.split(' ').next().unwrap_or_default() {
         "NOAUTH" | "WRONGPASS" => (ErrorKind::Denied, CHECK_CREDENTIALS),
         "NOPERM" => (ErrorKind::Denied, acl),
         _ if line.contains("ACL failure") || line.contains("user executing the script") => {
@@ -28,7 +28,7 @@ pub fn unexpected(reply: &Reply) -> Error {
     };
     // NOPERM may name the key.
     let line = line.split(" the '").next().filter(|_| line.ends_with("' key")).unwrap_or(line);
-    Error::new(kind, format!("Redis answered: {line}{cure}"))
+    Error::new(kind, format!("Redis answered: {line}{hint}"))
 }
 
 impl Reply {
@@ -40,6 +40,15 @@ impl Reply {
             Self::Bytes(bytes) => Ok(Some(bytes)),
             other if other.is_error("WRONGTYPE") => Ok(Some(Bytes::new())),
             other => Err(unexpected(&other)),
+        }
+    }
+
+    /// How many bytes of data it holds.
+    pub(super) fn size(&self) -> usize {
+        match self {
+            Self::Bytes(bytes) => bytes.len(),
+            Self::Array(items) => items.iter().map(Self::size).sum(),
+            _ => 0,
         }
     }
 

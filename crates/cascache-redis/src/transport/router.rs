@@ -1,136 +1,130 @@
 //! The way to every primary.
 
 use std::fmt;
-use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
-use cascache_core::Error;
-use tokio::runtime::Handle;
-use tokio::time::{Instant, timeout_at};
+use cascache_core::backend::Token;
+use cascache_core::{Error, ErrorKind};
 
-use super::layout::{Layout, SLOTS};
-use super::node::{Context, Node};
-use super::nodes::Nodes;
-use super::{Dialer, discovery};
-use crate::config::Address;
-use crate::config::Deployment;
-use crate::config::Options;
+use super::context::Context;
+use super::slots::ALL_SLOTS;
+use super::topology::Topology;
+use super::{Dialer, Runtime, discovery};
+use crate::config::{Address, Deployment, Options};
 
 /// Runs ops on whichever primaries own their keys.
 pub struct Router {
-    pub(super) nodes: Arc<Nodes>,
+    pub(super) topology: Arc<Topology>,
+    /// Whatever must finish in the background holds the router, and with it the runtime.
+    runtime: Runtime,
 }
 
 impl Router {
-    pub(crate) fn start(dialer: Dialer, on_new_primary: impl Fn() + Send + Sync + 'static) -> Self {
-        let on_new_primary = Box::new(on_new_primary);
-        let context = Arc::new(Context { dialer, doubt: Default::default(), on_new_primary });
-        let nodes = Arc::new(Nodes::new(Arc::clone(&context)));
-        let Dialer { target, runtime, .. } = &context.dialer;
+    /// `on_failover` is called whenever a primary has been replaced, or may have been.
+    pub(crate) fn start(
+        dialer: Dialer,
+        runtime: Runtime,
+        on_failover: impl Fn() + Send + Sync + 'static,
+    ) -> Self {
+        let context = Arc::new(Context::new(dialer, runtime.handle.clone(), Box::new(on_failover)));
+        let topology = Arc::new(Topology::new(Arc::clone(&context)));
+        let target = &context.dialer.target;
         match target.deployment {
             Deployment::Standalone => {
-                nodes.adopt(Ok(vec![(0..=SLOTS - 1, target.seeds[0].clone())]));
+                topology.adopt(Ok(vec![(ALL_SLOTS, target.seeds[0].clone())]))
             }
-            _ => {
-                drop(
-                    runtime.spawn(discovery::follow(Arc::clone(&context), Arc::downgrade(&nodes))),
-                );
-            }
+            _ => drop(runtime.handle.spawn(discovery::follow(context, Arc::downgrade(&topology)))),
         }
-        Self { nodes }
+        Self { topology, runtime }
     }
 
-    pub(crate) fn dialer(&self) -> &Dialer {
-        &self.nodes.context.dialer
+    pub(super) fn context(&self) -> &Context {
+        &self.topology.context
     }
 
     pub(crate) fn options(&self) -> &Options {
-        &self.dialer().options
+        self.context().options()
     }
 
     /// Runs `task` on the connection's runtime.
     pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        self.dialer().runtime.spawn(task);
+        self.runtime.handle.spawn(task);
     }
 
-    /// Lets `future` use the timers and sockets of that runtime, whichever executor polls it.
-    pub fn within<'a, F: Future + 'a>(&'a self, future: F) -> impl Future<Output = F::Output> + 'a {
-        within(&self.dialer().runtime, future)
+    /// Waits up to `limit` for something that the connection's runtime brings about.
+    pub async fn timeout<F: Future>(&self, limit: Duration, future: F) -> Result<F::Output, Error> {
+        let timekeeper = &self.context().timekeeper;
+        timekeeper.wait(Instant::now() + limit, pin!(future)).await.ok_or_else(|| {
+            let message = format!("Redis gave no answer within the `timeout` of {limit:?}");
+            timekeeper.timeout_error(|| Error::new(ErrorKind::Timeout, message))
+        })
+    }
+
+    /// An id made of `id` that changes at each reconnect. The restored snapshots of one machine have
+    /// all their ids in common, but must each reconnect.
+    pub fn identity(&self, id: Token) -> Token {
+        self.context().salted(id)
     }
 
     /// Waits until every primary is connected, or one has failed to be.
     pub(crate) async fn ready(&self) -> Result<(), Error> {
-        self.discovered().await;
-        for node in self.owners()? {
-            node.ready().await?;
+        self.topology.discovered().await;
+        for primary in self.topology.owners()? {
+            primary.ready().await?;
         }
         Ok(())
     }
 
-    /// The primaries, unless one of them is down.
-    pub(crate) async fn primaries(&self) -> Result<Vec<Address>, Error> {
-        let _ = timeout_at(self.deadline(), self.discovered()).await;
-        self.owners()?.iter().map(|node| node.check().map(|()| node.address.clone())).collect()
+    /// The addresses of the primaries, unless one of them is down.
+    pub(super) async fn primaries(&self) -> Result<Vec<Address>, Error> {
+        self.await_discovery(self.deadline()).await;
+        self.topology.owners()?.iter().map(|it| it.check().map(|()| it.address.clone())).collect()
     }
 
-    pub(crate) fn owner_of(&self, key: &[u8]) -> Result<Address, Error> {
-        self.nodes.layout.borrow().owner(key).map(|node| node.address.clone())
+    /// Passes on each message of `channel`, from the primary that owns the key of that name, until
+    /// the subscription is lost.
+    pub(crate) async fn listen(
+        &self,
+        channel: &str,
+        on_message: &(dyn Fn(&[u8]) + Send + Sync),
+    ) -> Result<(), Error> {
+        let address = self.topology.layout().owner(channel.as_bytes())?.address.clone();
+        let dialer = &self.context().dialer;
+        dialer.client.listen(&dialer.target.server(&address), channel, on_message).await
     }
 
     /// Asks for the primaries to be looked up again.
-    pub(crate) fn doubt_layout(&self) {
-        self.nodes.context.doubt.notify_one();
+    pub(crate) fn refresh_topology(&self) {
+        self.context().refresh_topology();
     }
 
-    pub(crate) fn is_closed(&self) -> bool {
-        self.nodes.is_closed()
+    /// Whether the connection has been closed.
+    pub fn is_closed(&self) -> bool {
+        self.topology.is_closed()
     }
 
     pub(crate) fn close(&self) {
-        self.nodes.close();
-        self.doubt_layout();
+        self.topology.close();
+        self.refresh_topology();
     }
 
     pub(super) fn deadline(&self) -> Instant {
         Instant::now() + self.options().timeout
     }
 
-    pub(super) async fn discovered(&self) {
-        if matches!(*self.nodes.layout.borrow(), Layout::Discovering) {
-            let _ = self
-                .nodes
-                .layout
-                .subscribe()
-                .wait_for(|layout| !matches!(layout, Layout::Discovering))
-                .await;
+    pub(super) async fn await_discovery(&self, deadline: Instant) {
+        if self.topology.is_discovering() {
+            self.context().timekeeper.wait(deadline, pin!(self.topology.discovered())).await;
         }
     }
-
-    fn owners(&self) -> Result<Vec<Arc<Node>>, Error> {
-        let mut nodes: Vec<Arc<Node>> = Vec::new();
-        for (_, node) in self.nodes.layout.borrow().owners()? {
-            if !nodes.iter().any(|seen| Arc::ptr_eq(seen, node)) {
-                nodes.push(Arc::clone(node));
-            }
-        }
-        Ok(nodes)
-    }
-}
-
-/// The future is boxed, which also keeps these rare paths out of the size of the common ones.
-pub(super) fn within<'a, F: Future + 'a>(
-    runtime: &'a Handle,
-    future: F,
-) -> impl Future<Output = F::Output> + 'a {
-    let mut future = Box::pin(future);
-    poll_fn(move |context| {
-        let _entered = runtime.enter();
-        future.as_mut().poll(context)
-    })
 }
 
 impl fmt::Debug for Router {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Router").field("target", &self.dialer().target).finish_non_exhaustive()
+        f.debug_struct("Router")
+            .field("target", &self.context().dialer.target)
+            .finish_non_exhaustive()
     }
 }

@@ -27,8 +27,8 @@ impl Stamp {
 }
 
 impl Stamps {
-    /// The command whose reply vouches for those before it on the same socket.
-    pub(crate) fn question(self) -> Command {
+    /// The command whose reply tells which server gave those before it on the same socket.
+    pub(super) fn identity_probe(self) -> Command {
         match self {
             Self::Checked => Command::new("INFO", ["replication"]),
             Self::Ignored => Command::bare("HELLO"),
@@ -36,7 +36,7 @@ impl Stamps {
     }
 
     /// The stamp of the server, if it is a primary.
-    pub(crate) fn read_answer(self, answer: &Reply) -> Result<Stamp, Error> {
+    pub(super) fn read_identity(self, answer: &Reply) -> Result<Stamp, Error> {
         let (role, stamp) = match (self, answer) {
             (Self::Checked, Reply::Bytes(_)) => read_info(answer.as_str().unwrap_or_default())?,
             (Self::Ignored, Reply::Array(_)) => (hello_field(answer, "role"), Some(Stamp::ANY)),

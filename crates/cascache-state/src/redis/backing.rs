@@ -3,7 +3,8 @@ use std::time::Duration;
 use cascache_core::Error;
 use cascache_core::backend::Ttl;
 use cascache_core::internal::check_namespace;
-use cascache_redis::Redis;
+
+use super::transport::Redis;
 
 /// Who has the last word: Redis, or this process.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Hash)]
@@ -12,7 +13,8 @@ pub enum Mode {
     /// A key with no live copy here is fetched. Sets and deletes are written behind. Set-if-absent,
     /// increments and member changes are atomic in Redis, and so hold across processes.
     ///
-    /// A copy is served until it expires or is changed or synced here, whatever others do meanwhile.
+    /// A copy is served until it expires or is changed or synced here, whatever others do meanwhile,
+    /// unless [`refresh_after`](Backing::refresh_after) sets a limit.
     #[default]
     ReadThrough,
     /// Every operation is decided in memory and never waits for Redis, so set-if-absent and limits
@@ -39,7 +41,8 @@ pub struct Backing {
     pub(super) namespace: String,
     pub(super) mode: Mode,
     pub(super) queue_capacity: usize,
-    pub(super) wait_when_full: Duration,
+    pub(super) wait_when_full: Option<Duration>,
+    pub(super) refresh_after: Option<Duration>,
     pub(super) timeout: Duration,
     pub(super) close_timeout: Duration,
 }
@@ -52,7 +55,8 @@ impl Backing {
             namespace: namespace.into(),
             mode: Mode::default(),
             queue_capacity: 65_536,
-            wait_when_full: Duration::ZERO,
+            wait_when_full: None,
+            refresh_after: None,
             timeout: Duration::from_secs(2),
             close_timeout: Duration::from_secs(5),
         }
@@ -68,10 +72,22 @@ impl Backing {
         Self { queue_capacity, ..self }
     }
 
-    /// How long each write waits while the queue is full: not at all by default. One that then
-    /// neither finds room nor merges takes effect in memory only, and counts as dropped.
+    /// How long each write waits while the queue is full. One that then neither finds room nor merges
+    /// takes effect in memory only, and counts as dropped.
+    ///
+    /// By default, in read-through mode, it waits for as long as Redis keeps taking the queue. In
+    /// the other mode it does not wait.
     pub fn wait_when_full(self, wait_when_full: Duration) -> Self {
-        Self { wait_when_full, ..self }
+        Self {
+            wait_when_full: Some(Ttl::new(wait_when_full).as_duration().min(wait_when_full)),
+            ..self
+        }
+    }
+
+    /// In read-through mode, the longest that a copy is served without asking Redis, and so how late
+    /// this process may learn of what others have written. There is no such limit by default.
+    pub fn refresh_after(self, age: Duration) -> Self {
+        Self { refresh_after: Some(age), ..self }
     }
 
     /// The deadline of an operation that waits for Redis: 2 s by default. Each request also has the
@@ -89,6 +105,15 @@ impl Backing {
         check_namespace(&self.namespace)?;
         self.timeout = Ttl::from_option("timeout", self.timeout)?.as_duration();
         self.close_timeout = Ttl::from_option("close_timeout", self.close_timeout)?.as_duration();
+        if let Some(age) = &mut self.refresh_after {
+            *age = Ttl::from_option("refresh_after", *age)?.as_duration();
+            if self.mode != Mode::ReadThrough {
+                return Err(Error::bad_option(
+                    "refresh_after",
+                    "needs the `mode` to be `ReadThrough`",
+                ));
+            }
+        }
         if !(1..=1 << 24).contains(&self.queue_capacity) {
             return Err(Error::bad_option("queue_capacity", "must be from 1 to 16,777,216"));
         }

@@ -6,14 +6,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use cascache_core::backend::Token;
 use cascache_core::{Bytes, Error, ErrorKind};
-use cascache_redis::client::Reply;
-use cascache_redis::internal::{Op, number, unexpected};
 use tokio::time::Instant;
 
 use super::engine::Engine;
 use super::kind::{Kind, Words, deadline, garbage};
 use super::lane::{Job, Outcome};
+use super::names::Names;
+use super::transport::{Op, Reply, number, unexpected};
 use crate::counters::overflow;
 
 /// A batch takes no more jobs once it is this large, so that it can be sent within a timeout.
@@ -21,6 +22,7 @@ const BYTES_PER_BATCH: usize = 1 << 20;
 
 pub(super) struct Batch<K: Kind> {
     pub(super) lane: usize,
+    pub(super) writer: Token,
     serial: u64,
     attempts: u64,
     pub(super) jobs: Vec<(Arc<str>, Job<K>)>,
@@ -30,9 +32,15 @@ pub(super) struct Batch<K: Kind> {
 }
 
 impl<K: Kind> Batch<K> {
-    pub(super) fn new(lane: usize, serial: u64, jobs: Vec<(Arc<str>, Job<K>)>) -> Self {
+    pub(super) fn new(
+        lane: usize,
+        writer: Token,
+        serial: u64,
+        jobs: Vec<(Arc<str>, Job<K>)>,
+    ) -> Self {
         Self {
             lane,
+            writer,
             serial,
             attempts: 0,
             jobs,
@@ -43,7 +51,7 @@ impl<K: Kind> Batch<K> {
 
     pub(super) fn op(&mut self, engine: &Engine<K>) -> Op {
         self.last_sent = engine.table.now();
-        let mut keys = vec![engine.names.receipt(self.lane)];
+        let mut keys = vec![Names::receipt(self.lane, self.writer)];
         let mut args = vec![number(self.serial).into()];
         let mut bytes = 0;
         for (key, job) in &mut self.jobs {
@@ -71,7 +79,7 @@ impl<K: Kind> Batch<K> {
         }
         self.attempts += 1;
         engine.lanes[self.lane].lock().put_back(self.jobs.split_off(keys.len() - 1));
-        Op::Eval { script: K::script(), keys, args }
+        Op::eval(K::script(), keys, args)
     }
 
     /// Ends every job with its part of `reply`, or fails and leaves them all as they are.
@@ -93,8 +101,9 @@ impl<K: Kind> Batch<K> {
                 }
                 Job::Fetch(waiters) => {
                     let fetched = engine.decode(result, self.last_sent);
-                    let state = fetched
-                        .map(|fetched| engine.install(self.lane, &key, fetched).map(Arc::new));
+                    let state = fetched.map(|fetched| {
+                        engine.install(self.lane, &key, fetched, self.last_sent).map(Arc::new)
+                    });
                     waiters.into_iter().for_each(|waiter| drop(waiter.send(state.clone())));
                 }
                 Job::Withdrawn => {}
@@ -159,6 +168,7 @@ impl<K: Kind> Engine<K> {
         lane: usize,
         key: &str,
         fetched: Option<(K::State, Duration)>,
+        asked: Duration,
     ) -> Option<K::State> {
         let state = fetched.as_ref().map(|(state, _)| state.clone());
         let lane = self.lanes[lane].lock();
@@ -167,7 +177,8 @@ impl<K: Kind> Engine<K> {
                 Some((state, until)) => slot.put(state, until),
                 None => drop(slot.remove()),
             }
-            lane.unsent(key).for_each(|change| K::replay(change, slot));
+            lane.unsent(key).for_each(|change| self.kind.replay(change, slot));
+            self.limit_age(slot, asked);
         });
         drop(lane);
         self.table.report(evicted);

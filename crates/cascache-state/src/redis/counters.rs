@@ -4,13 +4,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cascache_core::{Bytes, Error};
-use cascache_redis::client::Reply;
-use cascache_redis::internal::Script;
 
 use super::engine::Handle;
 use super::kind::{Kind, Words, garbage, script, ttl_word};
+use super::transport::{Reply, Script};
 use super::{Backing, common_methods};
 use crate::counters::{add, finite, overflow};
+use crate::options::EndlessCounters;
 use crate::table::{Slot, Upkeep};
 use crate::{Number, Options};
 
@@ -35,7 +35,8 @@ pub struct RedisCounters<N: Number>(Arc<Handle<CounterKind<N>>>);
 impl<N: Number> RedisCounters<N> {
     /// Fails if an option is out of range.
     pub fn new(backing: Backing, options: Options) -> Result<Self, Error> {
-        Handle::start(CounterKind(PhantomData), backing, options, Upkeep::default()).map(Self)
+        let kind = CounterKind { endless: options.endless_counters, number: PhantomData };
+        Handle::start(kind, backing, options, Upkeep::default()).map(Self)
     }
 
     /// The counter of `key`.
@@ -51,7 +52,12 @@ impl<N: Number> RedisCounters<N> {
             let change = Change::Add(delta, expiry.deadline(self.0.table.now()));
             return parse(&self.0.atomically(key, change).await?.number);
         }
-        let write = |slot: &mut Slot<'_, N>| match add(slot, delta, expiry.deadline(slot.now)) {
+        let write = |slot: &mut Slot<'_, N>| match add(
+            slot,
+            delta,
+            expiry.deadline(slot.now),
+            self.0.kind.endless,
+        ) {
             Ok((sum, until)) => (Ok(sum), Some(Change::Add(delta, until))),
             Err(error) => (Err(error), None),
         };
@@ -68,7 +74,7 @@ impl<N: Number> RedisCounters<N> {
         let number = finite(number)?;
         let write = |slot: &mut Slot<'_, N>| {
             let change = Change::Set(number, self.0.table.options.expiry.deadline(slot.now));
-            (CounterKind::replay(&change, slot), Some(change))
+            (self.0.kind.replay(&change, slot), Some(change))
         };
         self.0.write_behind(key, write).await
     }
@@ -81,12 +87,14 @@ fn parse<N: Number>(text: &[u8]) -> Result<N, Error> {
     number.and_then(|number| finite(number).ok()).ok_or_else(garbage)
 }
 
-struct CounterKind<N>(PhantomData<N>);
+struct CounterKind<N> {
+    endless: EndlessCounters,
+    number: PhantomData<N>,
+}
 
 /// Each with the deadline that the counter has, or gets if it is new.
 enum Change<N> {
     Add(N, Duration),
-
     Set(N, Duration),
     Delete,
 }
@@ -106,7 +114,11 @@ impl<N: Number> Kind for CounterKind<N> {
     fn words(&self, change: &Change<N>, now: Duration) -> Result<Words, Error> {
         let args = |number: N, until| [Bytes::from(format!("{number:?}")), ttl_word(until, now)];
         Ok(match *change {
-            Change::Add(delta, until) => Words::new(N::ADD, args(delta, until)),
+            Change::Add(delta, until) => {
+                let [delta, ttl] = args(delta, until);
+                let endless = if self.endless == EndlessCounters::Expire { "expire" } else { "" };
+                Words::new(N::ADD, [delta, ttl, endless.into()])
+            }
             Change::Set(number, until) if now < until => Words::new("set", args(number, until)),
             Change::Set(..) | Change::Delete => Words::new("delete", []),
         })
@@ -133,10 +145,10 @@ impl<N: Number> Kind for CounterKind<N> {
         matches!(change, Change::Add(_, until) if *until <= now)
     }
 
-    fn replay(change: &Change<N>, slot: &mut Slot<'_, N>) {
+    fn replay(&self, change: &Change<N>, slot: &mut Slot<'_, N>) {
         match *change {
             Change::Add(delta, until) => {
-                drop(add(slot, delta, until));
+                drop(add(slot, delta, until, self.endless));
             }
             Change::Set(number, until) => slot.put(number, until),
             Change::Delete => drop(slot.remove()),

@@ -2,20 +2,20 @@
 
 use std::collections::BTreeSet;
 use std::ops::Deref;
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::pin::pin;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cascache_core::internal::{Mutex, check_key};
 use cascache_core::{Error, ErrorKind};
-use cascache_redis::internal::{Scan, router};
 use futures_util::future::join_all;
-use tokio::sync::{Notify, Semaphore, oneshot, watch};
-use tokio::time::{Instant, timeout};
+use tokio::sync::{Notify, Semaphore, SemaphorePermit, oneshot, watch};
 
 use super::kind::Kind;
 use super::lane::{Job, Lane, Outcome, Waiter};
 use super::names::{LANES, Names, lane_of};
+use super::transport::Transport;
 use super::{Backing, Mode, worker};
 use crate::Options;
 use crate::table::{Slot, Table, Upkeep};
@@ -27,18 +27,25 @@ pub(super) struct Engine<K: Kind> {
     pub(super) kind: K,
     pub(super) table: Arc<Table<K::State>>,
     pub(super) backing: Backing,
+    pub(super) transport: Transport,
     pub(super) names: Names,
     /// A lane is locked before a shard, so that memory and the queue see a key's writes in one order.
     pub(super) lanes: Box<[Mutex<Lane<K>>]>,
     /// One permit for each write behind that is queued or in flight.
     pub(super) room: Semaphore,
     pub(super) work: Notify,
+    /// Whether a batch has failed, and waits to be sent again.
+    pub(super) is_stalled: watch::Sender<bool>,
     pending: AtomicU64,
+    written: AtomicU64,
     dropped: AtomicU64,
+    /// Set when the connection begins to close, after which no write can reach Redis.
+    pub(super) refuses_writes: AtomicBool,
     pub(super) dropped_while_closing: Mutex<BTreeSet<String>>,
     /// When the worker must give up, once closing has begun.
     pub(super) closing: OnceLock<Instant>,
-    pub(super) closed: watch::Sender<Option<Result<(), Error>>>,
+    /// Whether the worker has ended.
+    pub(super) has_ended: watch::Sender<bool>,
 }
 
 /// The users' share of an engine. When the last goes, the worker writes out the queue and ends.
@@ -58,15 +65,21 @@ impl<K: Kind> Handle<K> {
             names: Names::new(K::TAG, &backing.namespace),
             lanes: (0..LANES).map(|_| Mutex::new(Lane::new())).collect(),
             room: Semaphore::new(backing.queue_capacity),
+            transport: Transport::new(backing.redis.clone()),
             backing,
+            is_stalled: watch::Sender::new(false),
+            written: 0.into(),
+            refuses_writes: false.into(),
             work: Notify::new(),
             pending: 0.into(),
             dropped: 0.into(),
             dropped_while_closing: Mutex::default(),
             closing: OnceLock::new(),
-            closed: watch::Sender::new(None),
+            has_ended: watch::Sender::new(false),
         });
-        router(&engine.backing.redis).spawn(worker::run(Arc::clone(&engine)));
+        engine.refuses_writes.store(engine.transport.is_closed(), SeqCst);
+        engine.transport.drain_on_close(Arc::downgrade(&engine) as _);
+        engine.transport.spawn(worker::run(Arc::clone(&engine)));
         Ok(Arc::new(Self(engine)))
     }
 }
@@ -111,22 +124,25 @@ impl<K: Kind> Engine<K> {
         key: &str,
         write: impl FnOnce(&mut Slot<'_, K::State>) -> (R, Option<K::Change>),
     ) -> Result<R, Error> {
-        let mut permit = None;
-        if !self.backing.wait_when_full.is_zero() {
-            permit = self
-                .wait(self.backing.wait_when_full, self.room.acquire())
-                .await
-                .ok()
-                .and_then(Result::ok);
-        }
+        let permit = match self.room.try_acquire() {
+            Ok(permit) => Some(permit),
+            Err(_) => Box::pin(self.await_room()).await,
+        };
         let mut lane = self.lanes[lane_of(key)].lock();
         self.check(key)?;
-        let ((result, change), evicted) = self.table.edit_quietly(key, write);
+        if self.refuses_writes.load(SeqCst) {
+            return Err(Error::new(ErrorKind::Closed, "the Redis connection has been closed"));
+        }
+        let ((result, change), evicted) = self.table.edit_quietly(key, |slot| {
+            let written = write(slot);
+            self.limit_age(slot, slot.now);
+            written
+        });
         let mut is_new_job = false;
         if let Some(change) = change {
             self.pending.fetch_add(1, SeqCst);
             if let Err(change) = lane.merge(key, change) {
-                match permit.or_else(|| self.room.try_acquire().ok()) {
+                match permit {
                     Some(permit) => {
                         permit.forget();
                         lane.push(key, Job::Behind(change, 1));
@@ -142,6 +158,44 @@ impl<K: Kind> Engine<K> {
         }
         self.table.report(evicted);
         Ok(result)
+    }
+
+    /// Waits for room in a full queue, for as long as the mode and the options say.
+    async fn await_room(&self) -> Option<SemaphorePermit<'_>> {
+        let mut permit = pin!(async { self.room.acquire().await.ok() });
+        if let Some(limit) = self.backing.wait_when_full {
+            return if limit.is_zero() {
+                None
+            } else {
+                self.transport.timeout(limit, permit).await.ok()?
+            };
+        }
+        if !self.is_read_through() {
+            return None;
+        }
+        let mut is_stalled = self.is_stalled.subscribe();
+        loop {
+            let written = self.written.load(SeqCst);
+            tokio::select! {
+                biased;
+                _ = is_stalled.wait_for(|is_stalled| *is_stalled) => return None,
+                permit = self.transport.timeout(self.backing.timeout, &mut permit) => match permit {
+                    Ok(permit) => return permit,
+                    Err(_) if self.written.load(SeqCst) > written => {}
+                    Err(_) => break,
+                },
+            }
+        }
+        // Spares the next writes the same wait. The worker resets it when it gets through.
+        self.is_stalled.send_replace(true);
+        None
+    }
+
+    /// Ends the copy in `slot`, which was true at `known`, when `refresh_after` is over.
+    pub(super) fn limit_age(&self, slot: &mut Slot<'_, K::State>, known: Duration) {
+        if let Some(age) = self.backing.refresh_after {
+            slot.update(|item| item.until = item.until.min(known + age));
+        }
     }
 
     /// Makes a change that Redis need not hear of.
@@ -171,7 +225,10 @@ impl<K: Kind> Engine<K> {
             lane.push(key, job(waiter));
         }
         self.work.notify_one();
-        self.wait(self.backing.timeout, answer).await?.unwrap_or_else(|_| Err(closed()))
+        self.transport
+            .timeout(self.backing.timeout, answer)
+            .await?
+            .unwrap_or_else(|_| Err(closed()))
     }
 
     pub(super) async fn delete(&self, key: &str) -> Result<(), Error> {
@@ -196,14 +253,10 @@ impl<K: Kind> Engine<K> {
     }
 
     pub(super) async fn flush(&self) -> Result<(), Error> {
-        router(&self.backing.redis).within(self.delete_everything()).await
-    }
-
-    async fn delete_everything(&self) -> Result<(), Error> {
         // A key that is only queued so far would not turn up in the scan.
         let queued: Vec<_> = self.lanes.iter().flat_map(|lane| lane.lock().busy_keys()).collect();
         self.delete_in_redis(queued.iter().map(|key| &**key).collect()).await?;
-        let mut scan = Scan::start(router(&self.backing.redis), self.names.pattern()).await?;
+        let mut scan = self.transport.scan(self.names.pattern()).await?;
         while let Some(names) = scan.step().await? {
             self.delete_in_redis(names.iter().filter_map(|name| self.names.key_of(name)).collect())
                 .await?;
@@ -221,24 +274,6 @@ impl<K: Kind> Engine<K> {
         Ok(())
     }
 
-    pub(super) async fn close(&self) -> Result<(), Error> {
-        let is_first = self.begin_closing();
-        let mut closed = self.closed.subscribe();
-        let report = self
-            .wait(
-                self.backing.close_timeout + self.backing.timeout,
-                closed.wait_for(Option::is_some),
-            )
-            .await;
-        report?.ok().and_then(|report| report.clone()).filter(|_| is_first).unwrap_or(Ok(()))
-    }
-
-    pub(super) fn begin_closing(&self) -> bool {
-        let is_first = self.closing.set(Instant::now() + self.backing.close_timeout).is_ok();
-        self.work.notify_one();
-        is_first
-    }
-
     pub(super) fn pending_writes(&self) -> u64 {
         self.pending.load(SeqCst)
     }
@@ -248,11 +283,12 @@ impl<K: Kind> Engine<K> {
     }
 
     pub(super) fn count_written(&self, writes: u64) {
+        self.written.fetch_add(writes, SeqCst);
         self.pending.fetch_sub(writes, SeqCst);
     }
 
     pub(super) fn count_dropped(&self, key: &str, writes: u64) {
-        if self.closing.get().is_some() {
+        if self.closing.get().is_some() || self.refuses_writes.load(SeqCst) {
             self.dropped_while_closing.lock().insert(key.to_owned());
         }
         self.dropped.fetch_add(writes, SeqCst);
@@ -261,16 +297,6 @@ impl<K: Kind> Engine<K> {
 
     fn check(&self, key: &str) -> Result<(), Error> {
         if self.closing.get().is_some() { Err(closed()) } else { check_key(key) }
-    }
-
-    async fn wait<F: Future>(&self, limit: Duration, future: F) -> Result<F::Output, Error> {
-        let output = router(&self.backing.redis).within(async { timeout(limit, future).await });
-        output.await.map_err(|_| {
-            Error::new(
-                ErrorKind::Timeout,
-                format!("Redis gave no answer within the `timeout` of {limit:?}"),
-            )
-        })
     }
 }
 

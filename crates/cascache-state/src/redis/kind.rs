@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use cascache_core::backend::Ttl;
 use cascache_core::{Bytes, Error, ErrorKind};
-use cascache_redis::client::Reply;
-use cascache_redis::internal::{Script, number};
 
+use super::transport::{Reply, Script, number};
 use crate::options::NEVER;
 use crate::table::Slot;
 
@@ -18,6 +17,7 @@ macro_rules! script {
             include_str!($file),
             include_str!("lua/batch.lua")
         ))
+        .returning_values()
     };
 }
 pub(super) use script;
@@ -63,7 +63,7 @@ pub(super) trait Kind: Send + Sync + 'static {
     }
 
     /// Applies a change that is still queued to freshly fetched state.
-    fn replay(change: &Self::Change, slot: &mut Slot<'_, Self::State>);
+    fn replay(&self, change: &Self::Change, slot: &mut Slot<'_, Self::State>);
 }
 
 /// The milliseconds left until `deadline`, at least one, or nothing for "never".

@@ -165,5 +165,6 @@ impl<K: Kind> Lane<K> {
     /// The batch in flight is over.
     pub(super) fn moved_on(&mut self) {
         self.stalled = None;
+        self.sent.clear();
     }
 }

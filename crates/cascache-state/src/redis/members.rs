@@ -3,11 +3,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cascache_core::{Bytes, Error};
-use cascache_redis::client::Reply;
-use cascache_redis::internal::{Script, number};
 
 use super::engine::Handle;
 use super::kind::{Kind, Words, deadline, garbage, script, ttl_word};
+use super::transport::{Reply, Script, number};
 use super::{Backing, common_methods};
 use crate::member_set::{Deadlines, MemberSet};
 use crate::table::Slot;
@@ -202,7 +201,7 @@ impl Kind for MemberKind {
     fn decode(&self, fetched: Reply, now: Duration) -> Result<MemberSet, Error> {
         let mut set = MemberSet::default();
         for pair in fetched.as_slice().chunks(2) {
-            let [Reply::Bytes(member), Reply::Int(ttl)] = pair else { return Err(garbage()) };
+            let [Reply::Int(ttl), Reply::Bytes(member)] = pair else { return Err(garbage()) };
             set.insert(str::from_utf8(member).map_err(|_| garbage())?, deadline(*ttl, now));
         }
         Ok(set)
@@ -231,7 +230,7 @@ impl Kind for MemberKind {
         matches!(change, Change::Add(_, until) if until.have_passed(now))
     }
 
-    fn replay(change: &Change, slot: &mut Slot<'_, MemberSet>) {
+    fn replay(&self, change: &Change, slot: &mut Slot<'_, MemberSet>) {
         match change {
             Change::Add(member, until) | Change::Replace(member, until) => {
                 slot.add_member(member, *until);

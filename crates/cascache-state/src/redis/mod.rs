@@ -6,12 +6,14 @@
 
 mod backing;
 mod batch;
+mod closing;
 mod counters;
 mod engine;
 mod kind;
 mod lane;
 mod members;
 mod names;
+mod transport;
 mod values;
 mod worker;
 
@@ -58,7 +60,8 @@ macro_rules! common_methods {
         }
 
         /// Writes out the queue within the [deadline](crate::Backing::close_timeout), after which
-        /// every operation of every clone fails. The connection stays open.
+        /// every operation of every clone fails. The connection stays open. Closing the connection
+        /// writes out the queue too.
         ///
         /// # Errors
         ///

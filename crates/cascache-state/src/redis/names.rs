@@ -23,24 +23,19 @@ pub(super) struct Names {
     /// What follows the lane.
     infix: String,
     kind: char,
-    writer: Token,
 }
 
 impl Names {
     pub(super) fn new(kind: char, namespace: &str) -> Self {
-        Self {
-            infix: format!(":{kind}:{}:{namespace}:", namespace.len()),
-            kind,
-            writer: Token::mint(),
-        }
+        Self { infix: format!(":{kind}:{}:{namespace}:", namespace.len()), kind }
     }
 
     pub(super) fn state(&self, key: &str) -> Bytes {
         format!("{ROOT}{{{:02x}}}{}{key}", lane_of(key), self.infix).into()
     }
 
-    pub(super) fn receipt(&self, lane: usize) -> Bytes {
-        format!("{ROOT}{{{lane:02x}}}:r:{:016x}", self.writer.to_bits()).into()
+    pub(super) fn receipt(lane: usize, writer: Token) -> Bytes {
+        format!("{ROOT}{{{lane:02x}}}:r:{:016x}", writer.to_bits()).into()
     }
 
     /// Matches this kind in every namespace, since a namespace is data and stays out of patterns.

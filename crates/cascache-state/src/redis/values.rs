@@ -5,11 +5,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use cascache_core::{Bytes, Codec, Error, ErrorKind};
-use cascache_redis::client::Reply;
-use cascache_redis::internal::Script;
 
 use super::engine::Handle;
 use super::kind::{Kind, Words, garbage, script, ttl_word};
+use super::transport::{Reply, Script};
 use super::{Backing, common_methods};
 use crate::table::{OnEvict, Slot, Upkeep};
 use crate::{Eviction, Expiry, Options};
@@ -179,7 +178,7 @@ impl<V: Send + Sync + 'static> Kind for ValueKind<V> {
         Ok(())
     }
 
-    fn replay(change: &Change<V>, slot: &mut Slot<'_, Arc<V>>) {
+    fn replay(&self, change: &Change<V>, slot: &mut Slot<'_, Arc<V>>) {
         match change {
             Change::Set(value, until) | Change::SetIfAbsent(value, until) => {
                 slot.put(Arc::clone(value), *until);

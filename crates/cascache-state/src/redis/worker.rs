@@ -3,18 +3,18 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cascache_core::{Error, ErrorKind};
-use cascache_redis::internal::router;
+use cascache_core::ErrorKind;
+use cascache_core::backend::Token;
 use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 
 use super::batch::Batch;
 use super::engine::{Engine, closed};
 use super::kind::Kind;
+use super::transport::Backoff;
 
 use super::names::LANES;
 
 const JOBS_PER_BATCH: usize = 256;
-const RETRY_PAUSE: Duration = Duration::from_millis(50);
 /// A batch is given up while its receipt, which lasts an hour, can still keep it from counting twice.
 const RETRY_FOR: Duration = Duration::from_secs(50 * 60);
 
@@ -22,19 +22,29 @@ struct Worker<K: Kind> {
     engine: Arc<Engine<K>>,
     /// For each lane, the batch that Redis has not confirmed. A lane has one at most.
     batches: Vec<Option<Batch<K>>>,
+    /// For each lane, the writer of a batch that was given up. It may still be on its way, and only a
+    /// later batch of the same writer keeps it from running out of turn.
+    unsettled: Vec<Option<Token>>,
     serial: u64,
+    backoff: Backoff,
     next_retry: Instant,
 }
 
 pub(super) async fn run<K: Kind>(engine: Arc<Engine<K>>) {
     let batches = (0..LANES).map(|_| None).collect();
-    let mut worker =
-        Worker { engine: Arc::clone(&engine), batches, serial: 0, next_retry: Instant::now() };
+    let mut worker = Worker {
+        engine: Arc::clone(&engine),
+        batches,
+        unsettled: vec![None; LANES],
+        serial: 0,
+        backoff: Backoff::after_failure(),
+        next_retry: Instant::now(),
+    };
     let out_of_time = async {
         // Closing is rare, and a look now and then spares every round a second signal.
         loop {
             match engine.closing.get() {
-                Some(deadline) => return sleep_until(*deadline).await,
+                Some(deadline) => return sleep_until((*deadline).into()).await,
                 None => sleep(engine.backing.close_timeout).await,
             }
         }
@@ -72,7 +82,9 @@ impl<K: Kind> Worker<K> {
             let jobs = self.engine.lanes[*lane].lock().take(JOBS_PER_BATCH);
             if !jobs.is_empty() {
                 self.serial += 1;
-                self.batches[*lane] = Some(Batch::new(*lane, self.serial, jobs));
+                let writer =
+                    self.unsettled[*lane].unwrap_or_else(|| self.engine.transport.writer());
+                self.batches[*lane] = Some(Batch::new(*lane, writer, self.serial, jobs));
             }
             self.batches[*lane].is_some()
         };
@@ -85,20 +97,28 @@ impl<K: Kind> Worker<K> {
             .iter()
             .filter_map(|lane| Some(self.batches[*lane].as_mut()?.op(engine)))
             .collect();
-        let replies = router(&engine.backing.redis).replies(ops).await;
+        let replies = engine.transport.run(ops).await;
         for (lane, reply) in lanes.into_iter().zip(replies) {
             let Some(mut batch) = self.batches[lane].take() else { continue };
-            let Err(error) = reply.and_then(|reply| batch.finish(engine, reply)) else { continue };
+            let finished = reply.and_then(|reply| batch.finish(engine, reply));
+            self.unsettled[lane] = finished.is_err().then_some(batch.writer);
+            let Err(error) = finished else { continue };
             if error.kind() == ErrorKind::Closed || batch.first_sent.elapsed() > RETRY_FOR {
                 batch.jobs.iter_mut().for_each(|(key, job)| engine.give_up(key, job, &error));
             }
             if batch.fail(engine, &error) {
                 engine.lanes[lane].lock().stall(&error);
                 self.batches[lane] = Some(batch);
-                self.next_retry = Instant::now() + RETRY_PAUSE;
             } else {
                 engine.lanes[lane].lock().moved_on();
             }
+        }
+        let is_stalled = self.batches.iter().any(Option::is_some);
+        engine.is_stalled.send_if_modified(|was| std::mem::replace(was, is_stalled) != is_stalled);
+        if !is_stalled {
+            self.backoff.reset();
+        } else if self.next_retry <= Instant::now() {
+            self.next_retry = Instant::now() + self.backoff.pause();
         }
     }
 }
@@ -113,14 +133,6 @@ impl<K: Kind> Drop for Worker<K> {
         for (key, mut job) in unconfirmed.chain(queued) {
             engine.give_up(&key, &mut job, &closed());
         }
-        let keys = std::mem::take(&mut *engine.dropped_while_closing.lock());
-        let message =
-            "Redis refused some writes, or did not confirm them within the `close_timeout`";
-        let report = if keys.is_empty() {
-            Ok(())
-        } else {
-            Err(Error::new(ErrorKind::Unavailable, message).with_unconfirmed_keys(keys))
-        };
-        engine.closed.send_replace(Some(report));
+        engine.has_ended.send_replace(true);
     }
 }

@@ -1,13 +1,12 @@
 -- Sets one writer's hold on each key, or with no TTL lifts it. Either way the key's version goes,
 -- and other writers' holds stay.
--- ARGV: stamp, writer, TTL or ''.
+-- ARGV: stamp; then for each key a writer, and a TTL or ''.
 
 local MOST_HOLDS = 64
-local writer, ttl = ARGV[2], tonumber(ARGV[3])
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 
-local function rewrite(key)
+local function rewrite(key, writer, ttl)
   local holds, kept, last = holds_on(key), {}, 0
   local function keep(holder, expiry)
     kept[#kept + 1] = struct.pack('>c8I8', holder, expiry)
@@ -34,6 +33,7 @@ local function rewrite(key)
 end
 
 for i, key in ipairs(KEYS) do
-  results[i + 1] = is_board(key) and redis.call('EXISTS', key) or rewrite(key)
+  results[i + 1] = is_board(key) and redis.call('EXISTS', key)
+    or rewrite(key, ARGV[2 * i], tonumber(ARGV[2 * i + 1]))
 end
 return results

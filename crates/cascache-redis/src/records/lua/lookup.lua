@@ -1,12 +1,12 @@
--- Returns each record and its TTL. Given a TTL, it first reserves the keys that are absent. Given a
--- claimer too, it claims the reservations that nobody is loading.
--- ARGV: stamp, TTL or '', claimer or ZEROS; then for each key a fresh version, or '' to make none.
+-- Returns each record and its TTL. Given a version, it first reserves a key that is absent. Given a
+-- claimer, it claims a reservation that nobody is loading.
+-- ARGV: stamp; then for each key a fresh version or '', a TTL, and a claimer or ZEROS.
 
-local ttl, claimer = ARGV[2], ARGV[3]
 for i, key in ipairs(KEYS) do
+  local version, ttl, claimer = ARGV[3 * i - 1], ARGV[3 * i], ARGV[3 * i + 1]
   local record = read(key)
-  if not record and ttl ~= '' and ARGV[3 + i] ~= '' then
-    local reserved = RESERVED .. stamp .. ARGV[3 + i] .. claimer
+  if not record and version ~= '' then
+    local reserved = RESERVED .. stamp .. version .. claimer
     record = unless_full('SET', key, reserved, 'PX', ttl) and reserved
   elseif record and claimer ~= ZEROS and #record == RESERVED_LEN and version_of(record)
     and record:sub(CLAIMER_OFFSET + 1) == ZEROS

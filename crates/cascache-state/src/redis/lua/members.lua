@@ -7,12 +7,13 @@ local now = time[1] * 1000 + math.floor(time[2] / 1000)
 local function text(ms) return ms == math.huge and '+inf' or string.format('%.0f', ms) end
 local function expiry_of(ttl) return ttl == '' and math.huge or now + ttl end
 
--- Each live member, then the ms it has left or -1. Nil if there are none.
+-- For each live member the ms it has left or -1, then its name. Nil if there are none.
+-- The number comes first, since fred takes an array that begins with a word like `pmessage` for a push.
 function read(key)
   local members = redis.call('ZRANGE', key, '(' .. text(now), '+inf', 'BYSCORE', 'WITHSCORES')
   for i = 2, #members, 2 do
     local left = tonumber(members[i]) - now
-    members[i] = left < 2 ^ 53 and left or -1
+    members[i - 1], members[i] = left < 2 ^ 53 and left or -1, members[i - 1]
   end
   return members[1] and members
 end

@@ -1,0 +1,59 @@
+//! What the tasks of one connection share.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use cascache_core::backend::Token;
+use cascache_core::internal::Mutex;
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+
+use super::Dialer;
+use super::runtime::Timekeeper;
+use crate::config::{Address, Options};
+
+pub(super) struct Context {
+    pub(super) dialer: Dialer,
+    pub(super) runtime: Handle,
+    pub(super) timekeeper: Arc<Timekeeper>,
+    /// Called when a primary has been replaced, or may have been.
+    pub(super) on_failover: Box<dyn Fn() + Send + Sync>,
+    /// Under Sentinel, the primary that a majority of the URL's Sentinels name just now.
+    pub(super) confirmed_primary: Mutex<Option<Address>>,
+    refresh: watch::Sender<()>,
+    /// Zero, and then random after each reconnect.
+    salt: AtomicU64,
+}
+
+impl Context {
+    pub(super) fn new(
+        dialer: Dialer,
+        runtime: Handle,
+        on_failover: Box<dyn Fn() + Send + Sync>,
+    ) -> Self {
+        let timekeeper = Timekeeper::new(runtime.clone(), dialer.options.timeout);
+        let (confirmed_primary, refresh, salt) = Default::default();
+        Self { dialer, runtime, timekeeper, on_failover, confirmed_primary, refresh, salt }
+    }
+
+    pub(super) fn options(&self) -> &Options {
+        &self.dialer.options
+    }
+
+    /// Asks for the primaries to be looked up again.
+    pub(super) fn refresh_topology(&self) {
+        self.refresh.send_replace(());
+    }
+
+    pub(super) fn refresh_requests(&self) -> watch::Receiver<()> {
+        self.refresh.subscribe()
+    }
+
+    pub(super) fn reconnected(&self) {
+        self.salt.store(Token::mint().to_bits(), Relaxed);
+    }
+
+    pub(super) fn salted(&self, id: Token) -> Token {
+        Token::from_bits(id.to_bits() ^ self.salt.load(Relaxed))
+    }
+}

@@ -1,0 +1,195 @@
+//! Requests that travel together, and the way from the server's replies back to each of their calls.
+
+mod plan;
+#[cfg(test)]
+mod tests;
+
+use std::mem;
+
+use cascache_core::backend::Token;
+use cascache_core::{Error, ErrorKind};
+
+use self::plan::{Place, Plan};
+use super::call::{Answer, Call, Outcome, Request, Route, ScriptBy};
+use super::op::Effect;
+use super::size::MAX_WEIGHT;
+use super::window::Load;
+use super::{Stamp, unexpected};
+use crate::client::{Command, Reply};
+use crate::config::{Address, Stamps};
+
+/// The calls of a reply that was too large go again in at least this many parts.
+const PARTS: usize = 16;
+
+/// The server at the other end, and the link to it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) struct Peer {
+    pub(super) stamp: Stamp,
+    pub(super) link: Token,
+}
+
+/// What decides how commands may be saved.
+#[derive(Clone, Copy)]
+pub(super) struct Shortcuts {
+    pub(super) stamps: Stamps,
+    pub(super) is_cluster: bool,
+    /// Not on a full server, which would refuse the read along with the write.
+    pub(super) writes_placeholders: bool,
+}
+
+/// What the replies tell about the server.
+#[derive(Default)]
+pub(super) struct News {
+    pub(super) is_full: bool,
+    pub(super) slots_have_moved: bool,
+}
+
+pub(super) struct Pipeline {
+    requests: Vec<Request>,
+    /// One for each of their calls.
+    places: Vec<Place>,
+    peer: Peer,
+    is_cluster: bool,
+    /// The place of the identity probe among the commands.
+    probe: usize,
+    pub(super) load: Load,
+}
+
+impl Pipeline {
+    pub(super) fn new(
+        requests: Vec<Request>,
+        peer: Peer,
+        shortcuts: Shortcuts,
+    ) -> (Self, Vec<Command>) {
+        let calls: Vec<_> = requests.iter().flat_map(|request| &request.calls).collect();
+        let Plan { mut commands, places, .. } =
+            Plan::new(&calls, requests.len() > 1, peer, shortcuts);
+        let distinct =
+            calls.iter().zip(&places).filter(|(_, place)| !matches!(place, Place::SameAs(_)));
+        let values = distinct.map(|(call, _)| call.op.values()).sum();
+        let load = Load { weight: requests.iter().map(Request::weight).sum(), values };
+
+        // Data is verified by a probe that follows it. A delete may as well follow the probe: a
+        // primary that is demoted just before it is no worse than one demoted just after. That makes
+        // an invalidation one write to the socket, since fred flushes after every script.
+        let only_deletes =
+            |call: &&Call| call.op.script().is_some_and(|it| it.effect == Effect::OnlyDeletes);
+        let probe = if calls.iter().all(only_deletes) { 0 } else { commands.len() };
+        commands.insert(probe, shortcuts.stamps.identity_probe());
+        (Self { requests, places, peer, is_cluster: shortcuts.is_cluster, probe, load }, commands)
+    }
+
+    /// The reply that tells who gave the others.
+    pub(super) fn identity_in<'a>(&self, replies: &'a [Reply]) -> &'a Reply {
+        &replies[self.probe]
+    }
+
+    /// Hands out `replies`, which `peer` at `address` gave.
+    pub(super) fn finish(self, mut replies: Vec<Reply>, peer: Peer, address: &Address) -> News {
+        let mut news = News::default();
+        if peer != self.peer {
+            self.retry(&Error::new(ErrorKind::Unavailable, "the server's replication id changed"));
+            return news;
+        }
+        replies.remove(self.probe);
+        let mut replies = reply_to_each(self.places, replies, &mut news).into_iter();
+        for request in self.requests {
+            if let Some(sizes) = &request.sizes {
+                let values = request.calls.iter().map(|call| call.op.values()).sum();
+                sizes.observe(
+                    values,
+                    replies.as_slice()[..request.calls.len()]
+                        .iter()
+                        .flatten()
+                        .map(Reply::size)
+                        .sum(),
+                );
+            }
+            request.end(|mut call| match replies.next().unwrap_or(Ok(Reply::Nil)) {
+                Err(refusal) => Outcome::Retry(Box::new(call), refusal),
+                Ok(Reply::Error(line))
+                    if follow_redirect(&mut call, &line, self.is_cluster.then_some(address)) =>
+                {
+                    news.slots_have_moved |= line.starts_with("MOVED");
+                    let error =
+                        Error::new(ErrorKind::Unavailable, "Redis kept redirecting the request");
+                    Outcome::Retry(Box::new(call), error)
+                }
+                Ok(reply) => {
+                    news.slots_have_moved |= reply.is_error("CLUSTERDOWN");
+                    Outcome::Answered(Answer { reply, stamp: peer.stamp, link: peer.link })
+                }
+            });
+        }
+        news
+    }
+
+    pub(super) fn fail(self, error: &Error) {
+        self.requests
+            .into_iter()
+            .for_each(|request| request.end(|_| Outcome::Failed(error.clone())));
+    }
+
+    pub(super) fn retry(self, error: &Error) {
+        for request in self.requests {
+            request.end(|call| Outcome::Retry(Box::new(call), error.clone()));
+        }
+    }
+
+    /// The same, after a reply of this many `values` was too large to wait for.
+    pub(super) fn retry_in_parts(mut self, values: usize, error: &Error) {
+        let weight = (MAX_WEIGHT * PARTS / values).min(MAX_WEIGHT) as u16;
+        for request in &mut self.requests {
+            request.sizes.iter().for_each(|sizes| sizes.assume_large());
+            for call in request.calls.iter_mut().filter(|call| call.op.values() > 0) {
+                call.least_weight = call.least_weight.max(weight);
+            }
+        }
+        self.retry(error);
+    }
+}
+
+/// The reply to each call, or the refusal of its placeholder, without which it would succeed.
+fn reply_to_each(
+    places: Vec<Place>,
+    mut replies: Vec<Reply>,
+    news: &mut News,
+) -> Vec<Result<Reply, Error>> {
+    let take = |reply: &mut Reply| mem::replace(reply, Reply::Nil);
+    let mut each: Vec<Result<Reply, Error>> = Vec::with_capacity(places.len());
+    for place in places {
+        each.push(match place {
+            Place::Whole(command) => Ok(take(&mut replies[command])),
+            Place::OrWritten(command, placeholder) => match take(&mut replies[command]) {
+                Reply::Nil => Ok(Reply::Bytes(placeholder)),
+                reply
+                    if ["OOM", "MISCONF", "NOREPLICAS"].iter().any(|code| reply.is_error(code)) =>
+                {
+                    news.is_full = true;
+                    Err(unexpected(&reply))
+                }
+                reply => Ok(reply),
+            },
+            Place::Element(command, element) => Ok(match &mut replies[command] {
+                Reply::Array(elements) if element < elements.len() => take(&mut elements[element]),
+                error @ Reply::Error(_) => error.clone(),
+                _ => Reply::Error("ERR the reply does not have one result for each key".into()),
+            }),
+            Place::SameAs(earlier) => each[earlier].clone(),
+        });
+    }
+    each
+}
+
+/// If the error `line` says how `call` must be made instead, changes it so.
+fn follow_redirect(call: &mut Call, line: &str, cluster_node: Option<&Address>) -> bool {
+    let mut words = line.split(' ');
+    let (code, target) = (words.next(), words.nth(1).and_then(Address::parse));
+    match (code, target.zip(cluster_node).map(|(target, node)| Box::new(target.or_host_of(node)))) {
+        (Some("NOSCRIPT"), _) => call.script_by = ScriptBy::Source,
+        (Some("ASK"), Some(target)) => call.route = Route::Ask(target),
+        (Some("MOVED"), Some(target)) => call.route = Route::To(target),
+        _ => return false,
+    }
+    true
+}

@@ -1,0 +1,110 @@
+//! The callers' side of one primary: its queues, its circuit breaker and their deadlines.
+
+use std::pin::pin;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Instant;
+
+use cascache_core::{Error, ErrorKind};
+use tokio::sync::{mpsc, oneshot};
+
+use super::SizeEstimate;
+use super::call::{Call, Outcome, Request, weight_of};
+use super::context::Context;
+use super::driver::{self, Health, Queues, Status};
+use super::link::timed_out;
+use crate::config::Address;
+
+/// A request of this weight queues apart, so that it holds up no invalidation or small read.
+const HEAVY: usize = 64;
+/// How many more timeouts a heavy request may take, as long as the server answers others.
+const MAX_EXTENSIONS: usize = 3;
+
+/// The handle of a primary's task, which ends when this is dropped.
+pub(super) struct Primary {
+    pub(super) address: Address,
+    light: mpsc::Sender<Request>,
+    heavy: mpsc::Sender<Request>,
+    status: Arc<Status>,
+    context: Arc<Context>,
+}
+
+impl Primary {
+    pub(super) fn start(context: &Arc<Context>, address: Address) -> Self {
+        let [(light, light_queue), (heavy, heavy_queue)] =
+            [(); 2].map(|()| mpsc::channel(context.options().max_queued_requests));
+        let (queues, status) = (Queues { light: light_queue, heavy: heavy_queue }, Arc::default());
+        context.runtime.spawn(driver::run(
+            Arc::clone(context),
+            address.clone(),
+            queues,
+            Arc::clone(&status),
+        ));
+        Self { address, light, heavy, status, context: Arc::clone(context) }
+    }
+
+    /// Fails while the breaker is open.
+    pub(super) fn check(&self) -> Result<(), Error> {
+        match &*self.status.health.borrow() {
+            Health::Down(error) => Err(error.clone()),
+            Health::Connecting | Health::Up => Ok(()),
+        }
+    }
+
+    /// Waits for the first attempt to connect.
+    pub(super) async fn ready(&self) -> Result<(), Error> {
+        let mut health = self.status.health.subscribe();
+        tokio::select! {
+            _ = health.wait_for(|health| !matches!(health, Health::Connecting)) => {}
+            () = self.light.closed() => return Err(runtime_has_ended()),
+        }
+        self.check()
+    }
+
+    /// Makes one attempt at each call.
+    pub(super) async fn send(
+        &self,
+        calls: Vec<Call>,
+        sizes: Option<&Arc<SizeEstimate>>,
+        deadline: Instant,
+    ) -> Vec<Outcome> {
+        let count = calls.len();
+        let outcomes = self.try_send(calls, sizes, deadline).await;
+        outcomes
+            .unwrap_or_else(|error| (0..count).map(|_| Outcome::Failed(error.clone())).collect())
+    }
+
+    async fn try_send(
+        &self,
+        calls: Vec<Call>,
+        sizes: Option<&Arc<SizeEstimate>>,
+        mut deadline: Instant,
+    ) -> Result<Vec<Outcome>, Error> {
+        self.check()?;
+        let (queue, extensions) = match weight_of(&calls, sizes.map(Arc::as_ref)) {
+            ..HEAVY => (&self.light, 0),
+            _ => (&self.heavy, MAX_EXTENSIONS),
+        };
+        let (done, outcomes) = oneshot::channel();
+        let mut outcomes = pin!(async {
+            queue.send(Request { calls, sizes: sizes.cloned(), done }).await.ok()?;
+            outcomes.await.ok()
+        });
+        let (timekeeper, timeout) = (&self.context.timekeeper, self.context.options().timeout);
+        for _ in 0..=extensions {
+            let replies = self.status.replies.load(Relaxed);
+            match timekeeper.wait(deadline, &mut outcomes).await {
+                Some(outcomes) => return outcomes.ok_or_else(runtime_has_ended),
+                None if self.status.replies.load(Relaxed) == replies => break,
+                None => deadline += timeout,
+            }
+        }
+        Err(timekeeper.timeout_error(|| timed_out(&self.address, timeout)))
+    }
+}
+
+fn runtime_has_ended() -> Error {
+    let message = "the Tokio runtime of the Redis connection has ended; to outlive it, use \
+                   `RedisBuilder::own_thread`";
+    Error::new(ErrorKind::Closed, message)
+}
