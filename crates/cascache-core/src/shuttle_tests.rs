@@ -8,6 +8,7 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::task::Poll;
+use std::time::Duration;
 
 use shuttle::future::{block_on, spawn, yield_now};
 use shuttle::scheduler::{PctScheduler, RandomScheduler};
@@ -15,7 +16,7 @@ use shuttle::{Config, Runner};
 
 use crate::backend::{BoxFuture, Entry, SetOutcome};
 use crate::sync::{AtomicU32, Mutex};
-use crate::{Bytes, Cache, Codec, Composed, Error, ErrorKind, LocalGenStore, Provider};
+use crate::{Bytes, Cache, Clock, Codec, Composed, Error, ErrorKind, LocalGenStore, Provider};
 
 const SCHEDULES: usize = 3_000;
 
@@ -62,6 +63,37 @@ impl Codec<u32> for OneByte {
     }
 }
 
+/// Time that passes only for those who wait for it, after the other tasks have had some turns.
+#[derive(Default)]
+struct Impatient(Mutex<Duration>);
+
+impl Clock for Impatient {
+    fn now(&self) -> Duration {
+        *self.0.lock()
+    }
+
+    fn sleep_until(&self, deadline: Duration) -> BoxFuture<'_, ()> {
+        Box::pin(async move {
+            yield_now().await;
+            let mut now = self.0.lock();
+            *now = deadline.max(*now);
+        })
+    }
+}
+
+/// Time that stands still, so that no waiter ever loads beside another.
+struct Stopped;
+
+impl Clock for Stopped {
+    fn now(&self) -> Duration {
+        Duration::ZERO
+    }
+
+    fn sleep_until(&self, _: Duration) -> BoxFuture<'_, ()> {
+        Box::pin(std::future::pending())
+    }
+}
+
 /// A database of one row, which only grows, and a cache in front of it.
 struct World {
     cache: Cache<u32>,
@@ -71,9 +103,9 @@ struct World {
 }
 
 impl World {
-    fn new(provider: Map) -> Arc<Self> {
+    fn new(provider: Map, clock: impl Clock) -> Arc<Self> {
         let store = Composed::new(provider, OneByte).gen_store(LocalGenStore::new(8));
-        let cache = Cache::builder("rows").build(store).unwrap();
+        let cache = Cache::builder("rows").clock(clock).build(store).unwrap();
         let zero = || AtomicU32::new(0);
         Arc::new(Self { cache, row: zero(), confirmed: zero(), loads: zero() })
     }
@@ -129,8 +161,8 @@ fn explore(scenario: fn()) {
     Runner::new(PctScheduler::new_from_seed(1, 4, SCHEDULES), Config::new()).run(scenario);
 }
 
-fn fill_against_invalidate_against_clear(provider: Map) {
-    let world = World::new(provider);
+fn fill_against_invalidate_against_clear(provider: Map, clock: impl Clock) {
+    let world = World::new(provider, clock);
     let tasks = [
         spawn(world.clone().cancelled_read()),
         spawn(world.clone().read()),
@@ -146,18 +178,52 @@ fn fill_against_invalidate_against_clear(provider: Map) {
 
 #[test]
 fn no_schedule_reads_a_stale_row() {
-    explore(|| fill_against_invalidate_against_clear(Map::default()));
+    explore(|| fill_against_invalidate_against_clear(Map::default(), Stopped));
 }
 
 #[test]
 fn no_schedule_shares_a_stale_load_while_the_store_is_down() {
-    explore(|| fill_against_invalidate_against_clear(Map { down: true, ..Map::default() }));
+    explore(|| {
+        fill_against_invalidate_against_clear(Map { down: true, ..Map::default() }, Stopped)
+    });
+}
+
+#[test]
+fn no_schedule_of_loads_side_by_side_reads_a_stale_row() {
+    explore(|| fill_against_invalidate_against_clear(Map::default(), Impatient::default()));
+    explore(|| {
+        fill_against_invalidate_against_clear(
+            Map { down: true, ..Map::default() },
+            Impatient::default(),
+        )
+    });
+}
+
+/// Shuttle fails a schedule in which every task waits.
+#[test]
+fn no_schedule_leaves_a_caller_behind_a_load_that_waits_for_it() {
+    explore(|| {
+        let world = World::new(Map::default(), Impatient::default());
+        let nested = |own: &'static str, other: &'static str| {
+            let world = world.clone();
+            spawn(async move {
+                let load = || world.cache.get_or_load(other, || world.load());
+                world.cache.get_or_load(own, load).await.unwrap();
+            })
+        };
+        for task in
+            [nested("key", "other"), nested("other", "key"), spawn(world.clone().invalidate())]
+        {
+            block_on(task).unwrap();
+        }
+        assert!(world.cache.has_no_flights());
+    });
 }
 
 #[test]
 fn no_schedule_loads_a_cold_key_twice() {
     explore(|| {
-        let world = World::new(Map::default());
+        let world = World::new(Map::default(), Stopped);
         for task in [(); 3].map(|()| spawn(world.clone().read())) {
             block_on(task).unwrap();
         }

@@ -11,7 +11,10 @@ use crate::shell::{Run, root};
 pub(super) const COMMIT: &str = "d32e035";
 
 /// The tests of the release that pinned a wrong result, and what was wrong with it.
-pub(super) const OUTDATED_TESTS: [(&str, &str); 0] = [];
+pub(super) const OUTDATED_TESTS: [(&str, &str); 1] = [(
+    "an_outage_sends_one_load_at_a_time_and_none_from_before_the_call",
+    "with Redis down, callers waited for a load that they could not take, and for ever if it hung",
+)];
 
 pub(super) struct Release(PathBuf);
 

@@ -10,16 +10,16 @@ use std::time::{Duration, Instant};
 
 use cascache_core::{Error, ErrorKind};
 use futures_util::future::{MaybeDone, maybe_done};
-use tokio::sync::{mpsc, watch};
+use tokio::sync::watch;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
-use super::call::{Outcome, Request};
+use super::call::Outcome;
 use super::context::Context;
 use super::link::{Link, timed_out};
 use super::pipeline::{Peer, Pipeline, Shortcuts};
+use super::queues::Queues;
 use super::replication::Replicas;
 use super::runtime::{TICKS, timeout_while_running};
-use super::size::MAX_WEIGHT;
 use super::window::{Room, Silence, Window};
 use super::{Backoff, Stamp};
 use crate::client::Reply;
@@ -43,45 +43,6 @@ pub(super) enum Health {
     Up,
     /// The breaker is open: calls fail at once with this error.
     Down(Error),
-}
-
-pub(super) struct Queues {
-    pub(super) light: mpsc::Receiver<Request>,
-    pub(super) heavy: mpsc::Receiver<Request>,
-}
-
-impl Queues {
-    /// The next request that there is `room` for, or `None` once the primary has been dropped.
-    async fn next(&mut self, room: Room) -> Option<Request> {
-        poll_fn(|context| match self.light.poll_recv(context) {
-            Poll::Pending if room == Room::Any => self.heavy.poll_recv(context),
-            light => light,
-        })
-        .await
-    }
-
-    /// A pipeline's worth of requests, less those whose callers have gone. Light ones come first,
-    /// but leave room for one heavy one.
-    fn batch(&mut self, first: Request, room: Room) -> Vec<Request> {
-        let mut weight = first.weight();
-        let mut requests = vec![first];
-        let mut take = |queue: &mut mpsc::Receiver<Request>, at_least: usize| {
-            let enough = requests.len() + at_least;
-            while (weight < MAX_WEIGHT || requests.len() < enough)
-                && let Ok(request) = queue.try_recv()
-            {
-                weight += request.weight();
-                requests.push(request);
-            }
-            weight
-        };
-        let is_full_of_light = take(&mut self.light, 0) >= MAX_WEIGHT;
-        if room == Room::Any {
-            take(&mut self.heavy, usize::from(is_full_of_light));
-        }
-        requests.retain(|request| !request.done.is_closed());
-        requests
-    }
 }
 
 /// How a link ended.
@@ -117,7 +78,7 @@ pub(super) async fn run(
     let mut driver =
         Driver { context, address, queues, status, stamp, replicas, is_suspect, full_until };
     let (mut backoff, mut limit) = (Backoff::after_failure(), None);
-    while !driver.queues.light.is_closed() {
+    while !driver.queues.is_closed() {
         let broken = match driver.connect(limit.take()).await {
             Ok((link, stamp)) => {
                 backoff.reset();

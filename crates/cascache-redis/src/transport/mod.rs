@@ -3,7 +3,7 @@
 //! | A request passes | Which |
 //! |---|---|
 //! | [`dispatch`] | splits it by size and by primary, and retries it |
-//! | [`primary`] | queues it, and keeps its deadline |
+//! | [`primary`] | puts it in one of two [`queues`], and keeps its deadline |
 //! | [`driver`] | takes it off the queue when its [`window`] has room |
 //! | [`pipeline`] | merges it with others into commands, and asks the server who it is |
 //! | [`link`] | sends those on one socket |
@@ -18,6 +18,7 @@ mod link;
 mod op;
 mod pipeline;
 mod primary;
+mod queues;
 mod replication;
 mod reply;
 mod router;

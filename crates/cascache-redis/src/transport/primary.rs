@@ -11,8 +11,9 @@ use tokio::sync::{mpsc, oneshot};
 use super::SizeEstimate;
 use super::call::{Call, Outcome, Request, weight_of};
 use super::context::Context;
-use super::driver::{self, Health, Queues, Status};
+use super::driver::{self, Health, Status};
 use super::link::timed_out;
+use super::queues::Queues;
 use crate::config::Address;
 
 /// A request of this weight queues apart, so that it holds up no invalidation or small read.
@@ -33,7 +34,7 @@ impl Primary {
     pub(super) fn start(context: &Arc<Context>, address: Address) -> Self {
         let [(light, light_queue), (heavy, heavy_queue)] =
             [(); 2].map(|()| mpsc::channel(context.options().max_queued_requests));
-        let (queues, status) = (Queues { light: light_queue, heavy: heavy_queue }, Arc::default());
+        let (queues, status) = (Queues::new(light_queue, heavy_queue), Arc::default());
         context.runtime.spawn(driver::run(
             Arc::clone(context),
             address.clone(),

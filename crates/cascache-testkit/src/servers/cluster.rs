@@ -57,6 +57,11 @@ impl Cluster {
         &self.primaries
     }
 
+    /// The node that started as the replica of the first primary.
+    pub fn replica(&self) -> &Server {
+        &self.replica
+    }
+
     /// The slot of a Redis key, and the index of the primary that first owned it.
     pub fn slot_of(&self, key: &str) -> (u16, usize) {
         let slot: u16 =

@@ -25,6 +25,8 @@ pub enum Traffic {
     NextReplyLost,
     /// Cuts every connection, old and new.
     Refused,
+    /// Passes on no more than this many bytes a second, in each direction of each connection.
+    Throttled(u64),
 }
 
 /// A loopback proxy in front of a [`Server`], which can misbehave and counts round trips.
@@ -133,7 +135,7 @@ impl State {
     ) -> io::Result<()> {
         let mut buffer = vec![0; 1 << 16];
         while let len @ 1.. = from.read(&mut buffer)? {
-            if !self.await_passage(direction) {
+            if !self.await_passage(direction, len) {
                 break;
             }
             if asked.swap(direction == Direction::Request, SeqCst) && direction == Direction::Reply
@@ -146,7 +148,7 @@ impl State {
     }
 
     /// Tells whether the bytes may pass, or the connection must be cut.
-    fn await_passage(&self, direction: Direction) -> bool {
+    fn await_passage(&self, direction: Direction, bytes: usize) -> bool {
         loop {
             let mut traffic = self.traffic.lock();
             match (*traffic, direction) {
@@ -162,6 +164,11 @@ impl State {
                 (Traffic::Delayed(delay), Direction::Reply) => {
                     drop(traffic);
                     thread::sleep(delay);
+                    return true;
+                }
+                (Traffic::Throttled(rate), _) => {
+                    drop(traffic);
+                    thread::sleep(Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64));
                     return true;
                 }
                 _ => return true,

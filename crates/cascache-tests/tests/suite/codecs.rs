@@ -142,3 +142,55 @@ fn golden_bytes_of_compression() {
     let block = b"\x01\0\0\0\x19\x1ea\x01\0\x60aaaaaa";
     assert_eq!(decode::<String>(Compressed::new(Utf8), &block[..]).unwrap(), "a".repeat(25));
 }
+
+fn check_refusals<C>(codec: C, depth: usize)
+where
+    C: Copy + Codec<Vec<Option<Option<u8>>>> + Codec<Option<()>> + Codec<Nested> + Codec<Patch>,
+{
+    conformance::codec(&codec, &[vec![None, Some(Some(1))]]);
+    assert_says(codec.encode(&vec![Some(None)]), ErrorKind::Codec, "`Some(None)`");
+    assert_says(codec.encode(&Some(())), ErrorKind::Codec, "would read back as `None`");
+    conformance::codec(&codec, &[Patch { limit: Some(None) }]);
+    let nested = (0..depth).fold(Nested(Vec::new()), |inner, _| Nested(vec![inner]));
+    assert_says(codec.encode(&nested), ErrorKind::Codec, "nested more than");
+}
+
+#[derive(Serialize, Deserialize)]
+struct Nested(Vec<Nested>);
+
+/// Its own decoder keeps what serde's would lose.
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+struct Patch {
+    #[serde(deserialize_with = "present")]
+    limit: Option<Option<u8>>,
+}
+
+fn present<'de, D: Deserializer<'de>>(field: D) -> Result<Option<Option<u8>>, D::Error> {
+    Option::deserialize(field).map(Some)
+}
+
+#[test]
+fn a_value_that_would_not_read_back_is_refused_with_the_cause() {
+    check_refusals(Json, 200);
+    check_refusals(MessagePack, 200);
+    check_refusals(Cbor, 300);
+
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(tag = "kind")]
+    enum Peer {
+        Known { address: std::net::IpAddr },
+    }
+    let peer = Peer::Known { address: [10, 0, 0, 1].into() };
+    for refusal in [MessagePack.encode(&peer), Cbor.encode(&peer)] {
+        assert_says(refusal, ErrorKind::Codec, "`IpAddr`");
+    }
+    conformance::codec(&Json, &[peer]);
+
+    #[derive(Clone, PartialEq, prost::Message)]
+    struct Chain {
+        #[prost(message, optional, boxed, tag = "1")]
+        next: Option<Box<Chain>>,
+    }
+    let chain = (0..200).fold(Chain::default(), |next, _| Chain { next: Some(next.into()) });
+    assert_says(Protobuf.encode(&chain), ErrorKind::Codec, "recursion limit");
+}

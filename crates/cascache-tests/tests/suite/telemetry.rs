@@ -90,3 +90,19 @@ fn metrics_are_labelled_by_namespace_and_never_by_key() {
         "{page}"
     );
 }
+
+#[test]
+fn caches_of_one_namespace_add_up() {
+    let recorder = PrometheusBuilder::new().build_recorder();
+    metrics::with_local_recorder(&recorder, || {
+        for misses in [3, 2] {
+            let cache = Cache::<u32>::builder("user").build(MemoryStore::new(8)).unwrap();
+            for _ in 0..misses {
+                cache.get("k").now_or_never().unwrap().unwrap();
+                [&cache, &cache.clone()].into_iter().for_each(MetricsHooks::record_stats);
+            }
+        }
+    });
+    let page = recorder.handle().render();
+    assert!(page.contains(r#"cascache_misses_total{namespace="user"} 5"#), "{page}");
+}

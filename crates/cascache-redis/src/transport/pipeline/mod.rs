@@ -64,10 +64,7 @@ impl Pipeline {
         let calls: Vec<_> = requests.iter().flat_map(|request| &request.calls).collect();
         let Plan { mut commands, places, .. } =
             Plan::new(&calls, requests.len() > 1, peer, shortcuts);
-        let distinct =
-            calls.iter().zip(&places).filter(|(_, place)| !matches!(place, Place::SameAs(_)));
-        let values = distinct.map(|(call, _)| call.op.values()).sum();
-        let load = Load { weight: requests.iter().map(Request::weight).sum(), values };
+        let load = load_of(&requests, &places);
 
         // Data is verified by a probe that follows it. A delete may as well follow the probe: a
         // primary that is demoted just before it is no worse than one demoted just after. That makes
@@ -147,6 +144,21 @@ impl Pipeline {
         }
         self.retry(error);
     }
+}
+
+/// Calls that repeat another add nothing to it.
+fn load_of(requests: &[Request], places: &[Place]) -> Load {
+    let (mut load, mut places) = (Load { weight: 0, values: 0 }, places.iter());
+    for request in requests {
+        let value_weight = request.sizes.as_ref().map_or(0, |sizes| sizes.weight());
+        for (call, place) in request.calls.iter().zip(&mut places) {
+            if !matches!(place, Place::SameAs(_)) {
+                load.weight += call.weight(value_weight);
+                load.values += call.op.values();
+            }
+        }
+    }
+    load
 }
 
 /// The reply to each call, or the refusal of its placeholder, without which it would succeed.

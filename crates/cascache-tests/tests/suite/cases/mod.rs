@@ -6,6 +6,8 @@ mod loads;
 mod many;
 mod model;
 mod races;
+mod schemas;
+mod waiting;
 mod writes;
 
 use std::sync::Arc;
@@ -59,6 +61,15 @@ cases! {
         two_failures_release_the_waiters,
         a_batch_shares_running_loads,
     ]
+    waiting: [
+        the_newest_waiter_takes_over_from_a_cancelled_leader,
+        waiters_outlive_a_loader_that_never_returns,
+        a_load_of_five_seconds_runs_three_times_for_a_thousand_waiters,
+        batches_whose_loaders_need_each_other_end,
+        a_stream_that_is_not_polled_holds_nobody_up,
+        a_waiter_with_the_last_connection_of_a_pool_gets_its_turn,
+    ]
+    schemas: [another_schema_misses_but_still_invalidates, a_value_that_would_change_is_not_cached]
     limits: [
         values_expire,
         extreme_ttls_are_harmless,

@@ -2,4 +2,5 @@
 
 mod batch_entries;
 mod composed;
+mod expiry;
 mod stores;

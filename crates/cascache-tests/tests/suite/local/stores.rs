@@ -7,7 +7,7 @@ use cascache::codec::Json;
 use cascache::hooks::EventKind;
 use cascache::{
     Adder, Builder, Cache, Composed, ErrorKind, GenStore, LocalGenStore, MemoryStore, Provider,
-    QuickCacheProvider,
+    QuickCacheProvider, WriteError,
 };
 use cascache_testkit::{EventLog, TestClock, conformance};
 
@@ -28,10 +28,11 @@ async fn the_local_backends_conform() {
 #[test]
 fn a_bad_option_is_named() {
     let builder = || Cache::<u32>::builder("n");
-    let cases: [(Builder<u32>, &str); 7] = [
+    let cases: [(Builder<u32>, &str); 8] = [
         (Cache::builder(""), "`namespace`"),
         (builder().ttl(Duration::ZERO), "`ttl`"),
         (builder().hold_ttl(Duration::ZERO), "`hold_ttl`"),
+        (builder().hedge_after(Duration::ZERO), "`hedge_after`"),
         (builder().ttl_jitter(1.0), "`ttl_jitter`"),
         (builder().ttl_jitter(-0.1), "`ttl_jitter`"),
         (builder().ttl_jitter(f64::NAN), "`ttl_jitter`"),
@@ -172,4 +173,18 @@ async fn debug_output_shows_no_value() {
         Entry::new("hunter2", 1, None)
     );
     assert!(shown.contains("\"k\"") && !shown.contains("hunter2"), "{shown}");
+}
+
+#[tokio::test]
+async fn the_error_of_a_write_fits_anyhow() {
+    let cache = Cache::<u32>::builder("n").build(MemoryStore::new(8)).unwrap();
+    let write = async |key| -> anyhow::Result<()> {
+        cache
+            .write_with(key, async || anyhow::bail!("no such row"))
+            .await
+            .map_err(WriteError::flatten)
+    };
+    assert_eq!(write("k").await.unwrap_err().to_string(), "no such row");
+    let not_started = write("").await.unwrap_err().downcast::<cascache::Error>().unwrap();
+    assert_says(Err::<(), _>(not_started), ErrorKind::InvalidKey, "the write was not started");
 }

@@ -1,12 +1,16 @@
 //! What only Redis can do to a cache, on real servers.
 
+mod claims;
 mod cluster;
 mod connecting;
 mod faults;
+mod large_values;
 mod near;
 mod outages;
+mod partitions;
 mod records;
 mod round_trips;
+mod runtimes;
 mod sentinel;
 
 use std::time::Duration;

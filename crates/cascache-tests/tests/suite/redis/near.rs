@@ -21,6 +21,7 @@ for_each_client!(
     lost_pushes_and_an_overflowing_log_are_safe,
     a_closed_node_is_off_the_board_and_the_last_takes_it_along,
     a_node_of_no_capacity_takes_part_and_is_never_waited_for,
+    a_node_gets_a_new_id_when_it_reconnects,
     golden_bytes_of_the_board,
 );
 
@@ -232,6 +233,16 @@ async fn a_node_of_no_capacity_takes_part_and_is_never_waited_for(client: Client
     proxy.set(Traffic::Silent);
     node.invalidate("k").await.unwrap();
     assert_eq!(nodes_on_board(&rig), 2, "the wait ended while the silent node was still listed");
+}
+
+/// So two restored snapshots of one machine cannot acknowledge for each other.
+async fn a_node_gets_a_new_id_when_it_reconnects(client: Client) {
+    let rig = near(client);
+    let _node = rig.cache().await;
+    let id = || board_head(&rig).get(35..43).map(<[u8]>::to_vec);
+    let first = id().unwrap();
+    rig.server().run(&["CLIENT", "KILL", "TYPE", "normal"]);
+    eventually(async || id().is_some_and(|id| id != first)).await;
 }
 
 async fn golden_bytes_of_the_board(client: Client) {

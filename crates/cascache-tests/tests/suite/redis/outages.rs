@@ -2,9 +2,11 @@
 
 use std::convert::Infallible;
 use std::pin::pin;
+use std::time::Duration;
 
 use cascache::hooks::EventKind;
 use cascache::{Cache, ErrorKind, WriteError, WriteOutcome};
+use cascache_testkit::TestClock;
 use cascache_testkit::servers::{Proxy, Traffic};
 use futures_util::FutureExt;
 use futures_util::future::join_all;
@@ -20,7 +22,7 @@ for_each_client!(
     a_caller_that_queued_too_long_does_not_cost_the_connection,
     a_resent_reservation_brings_no_token_back,
     a_service_starts_while_redis_is_down,
-    an_outage_sends_one_load_at_a_time_and_none_from_before_the_call,
+    an_outage_shares_loads_but_none_from_before_the_call,
     a_failed_gen_store_is_a_miss_with_an_event,
     a_failed_invalidation_is_a_miss_here_and_is_retried,
     a_dropped_invalidation_goes_through,
@@ -147,19 +149,23 @@ async fn a_service_starts_while_redis_is_down(client: Client) {
     recovered(&cache).await;
 }
 
-async fn an_outage_sends_one_load_at_a_time_and_none_from_before_the_call(client: Client) {
+async fn an_outage_shares_loads_but_none_from_before_the_call(client: Client) {
     for topology in topologies() {
         let rig = Rig::new(topology, client);
-        let (process, gate) = (Proxied::new(&rig).await, Gate::default());
+        let (mut process, clock, gate) =
+            (Proxied::new(&rig).await, TestClock::stopped(), Gate::default());
+        process.cache = rig.build_on(rig.builder().clock(clock.clone()), &process.redis).await;
         cut(&process).await;
-        let first = rig.db.held_read(&process.cache, "k").await;
+        let stuck = rig.db.held_read(&process.cache, "k").await;
         let row = rig.db.commit();
         let later: Vec<_> =
             (0..50).map(|_| rig.db.spawn_read(&process.cache, "k", &gate)).collect();
         missed(&process.cache, 51).await;
         assert_eq!(rig.db.loads(), 1);
+        clock.advance(Duration::from_millis(25));
+        gate.reached().await;
+        assert_eq!(stuck.release().await, 0, "it ends first, and is not taken for the second load");
         gate.open();
-        assert_eq!(first.release().await, 0);
         assert!(join_all(later).await.into_iter().all(|read| read.unwrap() == row));
         assert_eq!(rig.db.loads(), 2);
     }
@@ -235,6 +241,8 @@ async fn close_drains_the_queue_or_reports_it(client: Client) {
         cut(process).await;
         process.cache.invalidate("k").await.unwrap_err();
     }
+    assert!(poll_once(pin!(hasty.cache.close())).await.is_pending(), "this one is cancelled");
+    assert!(poll_once(pin!(hasty.redis.close())).await.is_pending());
     assert_eq!(hasty.cache.close().await.unwrap_err().unconfirmed_keys(), ["k"]);
     assert_eq!(hasty.redis.close().await.unwrap_err().unconfirmed_keys(), ["k"]);
     patient.proxy.set(Traffic::Flowing);

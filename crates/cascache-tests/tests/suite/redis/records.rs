@@ -1,16 +1,11 @@
-use std::convert::Infallible;
-use std::time::Duration;
-
 use cascache::codec::Json;
 use cascache::hooks::{EventKind, Reason};
-use cascache::{Cache, Composed, QuickCacheProvider, WriteOutcome};
+use cascache::{Composed, QuickCacheProvider, WriteOutcome};
 use cascache_testkit::conformance;
 use futures_util::future::join_all;
 
 use super::{store, topologies};
-use crate::rig::{
-    Client, Gate, PATIENCE, Rig, SECOND, Topology, eventually, for_each_client, keys, missed,
-};
+use crate::rig::{Client, Gate, Rig, SECOND, for_each_client, keys};
 
 for_each_client!(
     the_redis_backends_conform,
@@ -21,9 +16,6 @@ for_each_client!(
     a_version_lives_as_long_as_its_values,
     every_record_has_a_ttl,
     failed_writes_do_not_grow_a_record,
-    five_processes_make_one_load,
-    a_dead_loader_is_waited_for_only_so_long,
-    nobody_waits_for_a_load_that_has_ended,
 );
 
 async fn the_redis_backends_conform(client: Client) {
@@ -51,6 +43,11 @@ async fn golden_bytes_of_records(client: Client) {
         record(),
         [b"\xc1\x01F", &stamp[..], b"CASC\x01\x01", token, b"\0\0\0\x017"].concat()
     );
+
+    let numbered = rig.build(rig.builder_in("user").schema(258)).await;
+    numbered.set_if_version("42", 7, numbered.snapshot_version("42").await.unwrap()).await.unwrap();
+    let frame = [b"CASC\x01\x03", token, b"\0\0\0\x04\0\0\x01\x02\0\0\0\x017"].concat();
+    assert_eq!(record(), [b"\xc1\x01F", &stamp[..], &frame].concat());
 
     cache.write_with("42", || async { Err::<(), _>(()) }).await.unwrap_err();
     let expiry: u64 = rig.server().run(&["PEXPIRETIME", "cas:v1:gen:4:user:42"]).parse().unwrap();
@@ -172,53 +169,4 @@ async fn failed_writes_do_not_grow_a_record(client: Client) {
     }
     assert_eq!(rig.server().run(&["STRLEN", &rig.record("k")]), (3 + 64 * 16).to_string());
     assert!(rig.server().run(&["TTL", &rig.record("k")]).parse::<u32>().unwrap() > 400);
-}
-
-async fn patient_cache(rig: &Rig, load_wait: Duration) -> Cache<u32> {
-    let redis = rig.client.to(&rig.server().url()).load_wait(load_wait).connect().await.unwrap();
-    rig.build_on(rig.builder(), &redis).await
-}
-
-async fn five_processes_make_one_load(client: Client) {
-    for topology in [Topology::Store, Topology::Near] {
-        let (rig, gate) = (Rig::new(topology, client), Gate::default());
-        let caches = join_all((0..5).map(|_| patient_cache(&rig, PATIENCE))).await;
-        let reads: Vec<_> = caches
-            .iter()
-            .cycle()
-            .take(1_000)
-            .map(|cache| rig.db.spawn_read(cache, "k", &gate))
-            .collect();
-        gate.reached().await;
-        eventually(async || caches.iter().any(|cache| cache.stats().misses == 200)).await;
-        gate.open();
-        assert!(join_all(reads).await.into_iter().all(|row| row.unwrap() == 0));
-        assert_eq!(rig.db.loads(), 1);
-    }
-}
-
-async fn a_dead_loader_is_waited_for_only_so_long(client: Client) {
-    let rig = store(client);
-    let (dead, other) = (rig.cache().await, rig.cache().await);
-    let _never_released = rig.db.held_read(&dead, "k").await;
-    assert_eq!(rig.db.read(&other, "k").await, 0);
-    assert_eq!((rig.db.loads(), dead.get("k").await.unwrap()), (2, Some(0)));
-
-    let _never_released = rig.db.held_read(&dead, "no row").await;
-    other.get_or_load("no row", || async { Err(()) }).await.unwrap_err();
-    rig.db.held_read(&patient_cache(&rig, 60 * SECOND).await, "no row").await;
-}
-
-async fn nobody_waits_for_a_load_that_has_ended(client: Client) {
-    let rig = store(client);
-    let (first, patient) = (rig.cache().await, patient_cache(&rig, 60 * SECOND).await);
-    first.get_or_load("failed", || async { Err(()) }).await.unwrap_err();
-    first.get_or_load_many(&["no row"], |_| async { Ok::<_, Infallible>([]) }).await.unwrap();
-    first.snapshot_version("by hand").await.unwrap();
-    rig.db.held_read(&first, "cancelled").await.task.abort();
-    let gate = Gate::default();
-    for key in ["failed", "no row", "by hand", "cancelled"] {
-        rig.db.spawn_read(&patient, key, &gate);
-    }
-    missed(&patient, 4).await;
 }

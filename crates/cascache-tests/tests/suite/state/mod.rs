@@ -1,5 +1,6 @@
 //! Values, counters and member sets.
 
+mod habits;
 mod local;
 mod shared;
 mod write_behind;

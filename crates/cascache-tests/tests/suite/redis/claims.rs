@@ -1,0 +1,110 @@
+//! Waiting for the loads of other processes.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use cascache::Cache;
+use cascache_testkit::servers::Traffic;
+use futures_util::future::join_all;
+
+use super::{Proxied, store};
+use crate::rig::{
+    Client, Gate, PATIENCE, Rig, SECOND, Topology, eventually, for_each_client, missed,
+};
+
+for_each_client!(
+    five_processes_make_one_load,
+    a_dead_loader_is_waited_for_only_so_long,
+    the_wait_counts_from_the_age_of_the_claim,
+    nobody_waits_for_a_load_that_has_ended,
+    a_read_that_is_cancelled_on_the_wire_leaves_no_claim,
+);
+
+/// Longer than any test waits.
+const FOR_EVER: Duration = Duration::from_secs(55);
+
+async fn waiting_up_to(rig: &Rig, load_wait: Duration) -> Cache<u32> {
+    let redis = rig.client.to(&rig.server().url()).load_wait(load_wait).connect().await.unwrap();
+    rig.build_on(rig.builder(), &redis).await
+}
+
+/// How often the server has looked at a record's TTL, which each poll of a claim does.
+fn polls(rig: &Rig) -> u32 {
+    let stats = rig.server().info("cmdstat_pttl");
+    stats.split(['=', ',']).nth(1).map_or(0, |calls| calls.parse().unwrap())
+}
+
+async fn five_processes_make_one_load(client: Client) {
+    for topology in [Topology::Store, Topology::Near] {
+        let (rig, gate) = (Rig::new(topology, client), Gate::default());
+        let caches = join_all((0..5).map(|_| waiting_up_to(&rig, PATIENCE))).await;
+        let reads =
+            caches.iter().cycle().take(100).map(|cache| rig.db.spawn_read(cache, "k", &gate));
+        let reads: Vec<_> = reads.collect();
+        gate.reached().await;
+        eventually(async || polls(&rig) >= 20).await;
+        assert!(reads.iter().all(|read| !read.is_finished()), "they wait");
+        gate.open();
+        assert!(join_all(reads).await.into_iter().all(|row| row.unwrap() == 0));
+        assert_eq!(rig.db.loads(), 1);
+    }
+}
+
+async fn a_dead_loader_is_waited_for_only_so_long(client: Client) {
+    let rig = store(client);
+    let (dead, other) = (rig.cache().await, waiting_up_to(&rig, SECOND).await);
+    let _never_released = rig.db.held_read(&dead, "k").await;
+    assert_eq!(rig.db.read(&other, "k").await, 0);
+    assert!(polls(&rig) > 1, "it waited");
+    assert_eq!((rig.db.loads(), dead.get("k").await.unwrap()), (2, Some(0)));
+
+    let _never_released = rig.db.held_read(&dead, "no row").await;
+    other.get_or_load("no row", || async { Err(()) }).await.unwrap_err();
+    rig.db.held_read(&waiting_up_to(&rig, FOR_EVER).await, "no row").await;
+}
+
+async fn the_wait_counts_from_the_age_of_the_claim(client: Client) {
+    for topology in [Topology::Store, Topology::Near] {
+        let rig = Rig::new(topology, client);
+        let (dead, other) = (rig.cache().await, waiting_up_to(&rig, 40 * SECOND).await);
+        let _never_released = rig.db.held_read(&dead, "k").await;
+        // Of the claim's minute, 40 s are gone.
+        rig.server().run(&["EXPIRE", &rig.record("k"), "20"]);
+        assert_eq!(rig.db.read(&other, "k").await, 0);
+        assert!(polls(&rig) <= 2, "it did not wait");
+    }
+}
+
+async fn nobody_waits_for_a_load_that_has_ended(client: Client) {
+    let rig = store(client);
+    let (first, patient) = (rig.cache().await, waiting_up_to(&rig, FOR_EVER).await);
+    first.get_or_load("failed", || async { Err(()) }).await.unwrap_err();
+    first.get_or_load_many(&["no row"], |_| async { Ok::<_, Infallible>([]) }).await.unwrap();
+    first.snapshot_version("by hand").await.unwrap();
+    rig.db.held_read(&first, "cancelled").await.task.abort();
+    let _still_loading = rig.db.held_read(&first, "running").await;
+    let gate = Gate::default();
+    for key in ["running", "failed", "no row", "by hand", "cancelled"] {
+        rig.db.spawn_read(&patient, key, &gate);
+    }
+    missed(&patient, 4).await;
+    let so_far = polls(&rig);
+    eventually(async || polls(&rig) > so_far + 2).await;
+    assert_eq!(patient.stats().misses, 4, "only the running load is waited for");
+}
+
+async fn a_read_that_is_cancelled_on_the_wire_leaves_no_claim(client: Client) {
+    for topology in [Topology::Store, Topology::Near] {
+        let rig = Rig::new(topology, client);
+        let (hasty, patient) = (Proxied::new(&rig).await, waiting_up_to(&rig, FOR_EVER).await);
+        rig.db.read(&hasty.cache, "warm-up").await;
+        hasty.proxy.set(Traffic::RepliesHeld);
+        let claimed = eventually(async || rig.server().run(&["EXISTS", &rig.record("k")]) == "1");
+        tokio::select! {
+            _ = rig.db.read(&hasty.cache, "k") => unreachable!("its reply is held"),
+            () = claimed => {}
+        }
+        hasty.proxy.set(Traffic::Flowing);
+        rig.db.held_read(&patient, "k").await;
+    }
+}
