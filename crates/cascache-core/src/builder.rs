@@ -3,8 +3,10 @@ use std::fmt;
 use std::time::Duration;
 
 use crate::backend::{CostInput, Scope, Settings, Ttl};
+use crate::cache::Policy;
 use crate::cache::expiry::Expiry;
 use crate::cache::guard::Guards;
+use crate::derived::Declared;
 use crate::key::check_namespace;
 use crate::{Cache, Clock, Error, Hooks, IntoStore, Verdict};
 
@@ -26,6 +28,7 @@ pub struct Builder<V> {
     settings: Settings,
     expiry: Expiry<V>,
     guards: Guards<V>,
+    sources: Declared,
     hold_ttl: Duration,
     enabled: bool,
 }
@@ -37,6 +40,7 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
             settings: Settings::default(),
             expiry: Expiry { ttl_for: None, jitter: 0.0 },
             guards: Guards { single: None, batch: None },
+            sources: Declared::default(),
             hold_ttl: Duration::from_secs(10),
             enabled: true,
         }
@@ -59,6 +63,26 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
     /// expire together. At least 0, the default, and below 1. A TTL given in a call is left as it is.
     pub fn ttl_jitter(mut self, fraction: f64) -> Self {
         self.expiry.jitter = fraction;
+        self
+    }
+
+    /// Declares that values of this cache may be [derived](Cache::get_or_derive) from `cache`, and so
+    /// from the sources of that one.
+    ///
+    /// A cache with sources stores only what `get_or_derive` returns, and each of its reads checks
+    /// every source of the value. If it is shared between processes, its sources must be too.
+    pub fn source<W: Clone + Send + Sync + 'static, K: ?Sized>(
+        mut self,
+        cache: &Cache<W, K>,
+    ) -> Self {
+        self.sources.add(cache.erased(), cache.sources());
+        self
+    }
+
+    /// Declares this cache as a [source](Self::source) of its own, so that the value of one key may
+    /// be derived from those of others: a folder's from its parent's, say.
+    pub fn source_self(mut self) -> Self {
+        self.sources.add_self();
         self
     }
 
@@ -164,7 +188,8 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
     ///
     /// # Errors
     ///
-    /// [`ErrorKind::Config`](crate::ErrorKind::Config), naming the option that is out of range.
+    /// [`ErrorKind::Config`](crate::ErrorKind::Config), naming the option that is out of range, or the
+    /// source that cannot be one.
     pub fn build(mut self, store: impl IntoStore<V>) -> Result<Cache<V>, Error> {
         check_namespace(&self.namespace)?;
         Ttl::from_option("ttl", self.settings.ttl)?;
@@ -177,9 +202,15 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
         if !(1..=512 << 20).contains(&self.settings.max_value_size) {
             return Err(Error::bad_option("max_value_size", "must be from 1 byte to 512 MiB"));
         }
+        self.sources.check_namespaces(&self.namespace)?;
+        self.settings.has_sources = !self.sources.is_empty();
         let scope = Scope::with_settings(self.namespace, self.settings);
         let store = store.into_store(scope.clone())?;
-        Ok(Cache::new(store, scope, self.expiry, self.guards, hold_ttl, self.enabled))
+        if store.is_shared() {
+            self.sources.check_all_are_shared()?;
+        }
+        let Self { expiry, guards, sources, enabled, .. } = self;
+        Ok(Cache::new(store, scope, Policy { expiry, guards, sources, hold_ttl, enabled }))
     }
 }
 

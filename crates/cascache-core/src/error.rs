@@ -14,6 +14,8 @@ struct Details {
     message: String,
     source: Option<Arc<dyn StdError + Send + Sync>>,
     unconfirmed: Vec<String>,
+    /// Empty, or the namespace of each key in `unconfirmed`.
+    namespaces: Vec<String>,
 }
 
 /// The class of an [`Error`].
@@ -48,7 +50,13 @@ impl Error {
     /// An error from a backend or codec of your own. Keep values and secrets out of `message`.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
         let message = message.into();
-        Self(Arc::new(Details { kind, message, source: None, unconfirmed: Vec::new() }))
+        Self(Arc::new(Details {
+            kind,
+            message,
+            source: None,
+            unconfirmed: Vec::new(),
+            namespaces: Vec::new(),
+        }))
     }
 
     /// Attaches the underlying error, for [`source`](StdError::source).
@@ -61,7 +69,9 @@ impl Error {
     /// Names the keys whose invalidation this error leaves in doubt.
     #[must_use]
     pub fn with_unconfirmed_keys(mut self, keys: impl IntoIterator<Item: Into<String>>) -> Self {
-        Arc::make_mut(&mut self.0).unconfirmed = keys.into_iter().map(Into::into).collect();
+        let details = Arc::make_mut(&mut self.0);
+        details.unconfirmed = keys.into_iter().map(Into::into).collect();
+        details.namespaces.clear();
         self
     }
 
@@ -74,6 +84,35 @@ impl Error {
     /// Other processes may still serve their old values.
     pub fn unconfirmed_keys(&self) -> &[String] {
         &self.0.unconfirmed
+    }
+
+    /// The namespace and the text of each key that [`Changes`](crate::Changes) could not hold, or could
+    /// not confirm as invalidated.
+    pub fn unconfirmed_changes(&self) -> impl Iterator<Item = (&str, &str)> {
+        self.0
+            .namespaces
+            .iter()
+            .zip(&self.0.unconfirmed)
+            .map(|(namespace, key)| (&**namespace, &**key))
+    }
+
+    /// One error for those of several caches, each with its namespace. It has the first one's kind.
+    pub(crate) fn of_caches(errors: &[(&str, &Self)]) -> Option<Self> {
+        let mut details = Details {
+            unconfirmed: Vec::new(),
+            namespaces: Vec::new(),
+            ..Details::clone(&errors.first()?.1.0)
+        };
+        let messages: Vec<_> = errors
+            .iter()
+            .map(|(namespace, error)| format!("in `{namespace}`, {}", error.message()))
+            .collect();
+        details.message = messages.join("; ");
+        for (namespace, error) in errors {
+            details.unconfirmed.extend_from_slice(error.unconfirmed_keys());
+            details.namespaces.resize(details.unconfirmed.len(), (*namespace).to_owned());
+        }
+        Some(Self(Arc::new(details)))
     }
 
     /// The message alone, to build another on.

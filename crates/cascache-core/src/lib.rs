@@ -21,16 +21,18 @@
 //! ```
 //!
 //! A cache needs a store. Take one from `cascache-quickcache` or `cascache-redis`, or give
-//! [`Composed`] a [`Provider`] of your own. This crate has no features.
+//! [`Composed`] a [`Provider`] of your own. The feature `uuid` makes `Uuid` a [`Key`].
 
 pub mod backend;
 pub mod hooks;
 
 mod builder;
 mod cache;
+mod changes;
 mod clock;
 mod codec;
 mod composed;
+mod derived;
 mod error;
 mod flight;
 mod key;
@@ -51,14 +53,17 @@ pub use backend::{Adder, GenStore, KeyMutator, Provider};
 pub use builder::Builder;
 pub use bytes::Bytes;
 pub use cache::Cache;
+pub use cache::derive::Sources;
 pub use cache::guard::Verdict;
 pub use cache::write::WriteError;
+pub use changes::{Changes, Holds};
 pub use clock::Clock;
 pub use codec::Codec;
 pub use composed::{BatchEntries, Colocated, Composed, SeedOnHit, SeedOnWrite};
 pub use error::{Error, ErrorKind};
 #[doc(no_inline)]
 pub use hooks::Hooks;
+pub use key::{AsKey, Key, KeyText, TakesLoader};
 pub use local::LocalGenStore;
 pub use outcome::{BatchOutcome, Lookup, WriteOutcome, WriteReport};
 pub use stats::Stats;
@@ -71,7 +76,7 @@ pub mod internal {
     pub use crate::clock::SystemClock;
     pub use crate::key::{KeySpace, check_key, check_namespace};
     pub use crate::local::table::VersionTable;
-    pub use crate::store::{Filled, Store};
+    pub use crate::store::{Filled, LocalValue, Store};
     pub use crate::sync::{Mutex, Sharded};
     pub use crate::timer::{Sleep, sleep, sleep_until, timeout_at, wake_at};
     pub use crate::version::TokenSequence;

@@ -1,4 +1,4 @@
-//! What a value is stored with, besides its version.
+//! What a value is stored with, besides its version: its schema number and its sources.
 
 use cascache_wire::internal::Metadata;
 
@@ -9,17 +9,21 @@ impl Scope {
     /// Whether this cache's values are stored with [metadata](crate::backend::Fill::metadata).
     #[doc(hidden)]
     pub fn uses_metadata(&self) -> bool {
-        self.settings().schema != 0
+        self.settings().schema != 0 || self.has_sources()
     }
 
-    /// The metadata of this cache's values.
-    pub(crate) fn encode_metadata(&self) -> Vec<u8> {
-        Metadata { schema: self.settings().schema }.encode()
+    /// Whether this cache's values are derived.
+    #[doc(hidden)]
+    #[inline]
+    pub fn has_sources(&self) -> bool {
+        self.settings().has_sources
     }
 
-    /// Fails unless a value that was stored with `metadata` is one of this cache's.
-    pub(crate) fn decode_metadata(&self, metadata: &[u8]) -> Result<(), Reason> {
-        let metadata = Metadata::decode(metadata).map_err(Reason::of_frame)?;
-        if metadata.schema == self.settings().schema { Ok(()) } else { Err(Reason::OtherSchema) }
+    /// Fails unless a value that was stored with `metadata` is of this cache's kind.
+    pub(crate) fn check_metadata(&self, metadata: &[u8]) -> Result<(), Reason> {
+        let Metadata { schema, has_sources } =
+            Metadata::decode(metadata).map_err(Reason::of_frame)?;
+        let is_own = (schema, has_sources) == (self.settings().schema, self.has_sources());
+        if is_own { Ok(()) } else { Err(Reason::OtherSchema) }
     }
 }

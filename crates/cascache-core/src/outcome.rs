@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::fmt;
+use std::hash::Hash;
 
 use crate::Error;
 
@@ -33,26 +34,32 @@ pub enum BatchOutcome {
 }
 
 /// The result of [`set_if_versions`](crate::Cache::set_if_versions).
-#[derive(Debug, Clone, Default)]
+#[derive(Debug, Clone)]
 #[non_exhaustive]
-pub struct WriteReport {
+pub struct WriteReport<K = String> {
     /// What happened to each key.
-    pub outcomes: HashMap<String, Result<WriteOutcome, Error>>,
+    pub outcomes: HashMap<K, Result<WriteOutcome, Error>>,
     /// What happened to the batch entry.
     pub batch: BatchOutcome,
+}
+
+impl Default for WriteReport {
+    fn default() -> Self {
+        Self { outcomes: HashMap::new(), batch: BatchOutcome::Unused }
+    }
 }
 
 /// The result of [`get_many`](crate::Cache::get_many).
 #[derive(Clone, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Lookup<V> {
+pub struct Lookup<V, K: Eq + Hash = String> {
     /// The hits.
-    pub found: HashMap<String, V>,
+    pub found: HashMap<K, V>,
     /// The misses, once each, in request order.
-    pub missing: Vec<String>,
+    pub missing: Vec<K>,
 }
 
-impl<V> fmt::Debug for Lookup<V> {
+impl<V, K: Eq + Hash + fmt::Debug> fmt::Debug for Lookup<V, K> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Lookup")
             .field("found", &self.found.keys())

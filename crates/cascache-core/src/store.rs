@@ -1,7 +1,9 @@
 //! The seam between a [`Cache`](crate::Cache), which holds policy, and its topology.
 
-use crate::backend::{BoxFuture, Fill, Found, Intent, Revocation, Scope, Token, VersionState};
-use crate::{BatchOutcome, Error, WriteOutcome};
+use crate::backend::{
+    BoxFuture, Fill, Found, Hit, Intent, Origin, Revocation, Scope, Token, Ttl, VersionState,
+};
+use crate::{BatchOutcome, Bytes, Error, WriteOutcome};
 
 /// A topology that [`Builder::build`](crate::Builder::build) accepts.
 ///
@@ -24,6 +26,31 @@ pub trait Store<V>: Send + Sync + 'static {
         None
     }
 
+    /// [`peek`](Self::peek), with the value's version and metadata.
+    fn peek_hit(&self, _key: &str) -> Option<Hit<V>> {
+        None
+    }
+
+    /// A version of `key` that can be proven current without waiting.
+    fn peek_version(&self, _key: &str) -> Option<Token> {
+        None
+    }
+
+    /// Whether other processes see its versions.
+    fn is_shared(&self) -> bool;
+
+    /// Each key's version, from where versions are kept and not from a copy. Creates nothing.
+    fn versions<'a>(
+        &'a self,
+        keys: &'a [&'a str],
+    ) -> BoxFuture<'a, Result<Vec<VersionState>, Error>>;
+
+    /// Keeps each version that has no value for at least the given time.
+    fn keep<'a>(
+        &'a self,
+        versions: &'a [(&'a str, Token, Ttl)],
+    ) -> BoxFuture<'a, Result<(), Error>>;
+
     /// Reads and validates each key.
     fn read<'a>(&'a self, keys: &'a [&'a str], intent: Intent) -> BoxFuture<'a, Vec<Found<V>>>;
 
@@ -44,6 +71,35 @@ pub trait Store<V>: Send + Sync + 'static {
 
     /// Finishes pending work. Called until one call has run to its end.
     fn close(&self) -> BoxFuture<'_, Result<(), Error>>;
+}
+
+/// A typed value as a store keeps it in process memory.
+#[expect(missing_debug_implementations, reason = "it is a cached value")]
+pub struct LocalValue<V> {
+    /// The value.
+    pub value: V,
+    /// The version it was loaded under.
+    pub token: Token,
+    /// Only that of a derived value is kept, and boxed, so that others pay one word for it.
+    metadata: Option<Box<Bytes>>,
+}
+
+impl<V> LocalValue<V> {
+    /// A value of the cache with this `scope`.
+    pub fn new(scope: &Scope, value: V, token: Token, metadata: &[u8]) -> Self {
+        Self {
+            value,
+            token,
+            metadata: scope.has_sources().then(|| Bytes::copy_from_slice(metadata).into()),
+        }
+    }
+
+    /// A hit of `value`, which the caller has cloned from this one's.
+    #[inline]
+    pub fn hit<T>(&self, value: T) -> Hit<T> {
+        let metadata = self.metadata.as_deref().cloned().unwrap_or_default();
+        Hit { metadata, origin: Origin::Local, ..Hit::new(value, self.token) }
+    }
 }
 
 /// The answer of [`Store::fill`].

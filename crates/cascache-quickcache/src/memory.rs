@@ -3,9 +3,9 @@ use std::future::ready;
 use std::time::Duration;
 
 use cascache_core::backend::{
-    BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, VersionState,
+    BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, Ttl, VersionState,
 };
-use cascache_core::internal::{Filled, Store, TokenSequence, VersionTable};
+use cascache_core::internal::{Filled, LocalValue, Store, TokenSequence, VersionTable};
 use cascache_core::{Error, IntoStore, WriteOutcome};
 
 use crate::map::Item;
@@ -83,14 +83,14 @@ impl<V> fmt::Debug for MemoryStore<V> {
 }
 
 struct Memory<V> {
-    shards: Shards<(V, Token), Pending>,
+    shards: Shards<LocalValue<V>, Pending>,
     weigher: Weigher<V>,
     scope: Scope,
 }
 
 /// A key's version is beside its value or, while it has none, pending: never both. Loads and holds
 /// thus neither evict values nor are evicted by them.
-type Shard<V> = shards::Shard<(V, Token), Pending>;
+type Shard<V> = shards::Shard<LocalValue<V>, Pending>;
 
 struct Pending {
     versions: VersionTable,
@@ -101,14 +101,14 @@ struct Pending {
 impl<V> Shard<V> {
     fn state(&self, key: &str, now: Duration) -> VersionState {
         match self.map.get(key, now) {
-            Some(item) => VersionState::Current(item.value.1),
+            Some(item) => VersionState::Current(item.value.token),
             None => self.extra.versions.state(key, now),
         }
     }
 
     fn reserve(&mut self, key: &str, now: Duration) -> VersionState {
         if let Some(item) = self.map.get(key, now) {
-            return VersionState::Current(item.value.1);
+            return VersionState::Current(item.value.token);
         }
         // Another thread may still take an expired value for live, by its earlier reading of the clock.
         self.map.remove(key);
@@ -118,9 +118,13 @@ impl<V> Shard<V> {
 }
 
 impl<V: Clone> Memory<V> {
+    fn hit(&self, key: &str, now: Duration) -> Option<Hit<V>> {
+        self.shards.get(key, now, |item| item.value.hit(item.value.value.clone()))
+    }
+
     fn read_one(&self, key: &str, intent: Intent, now: Duration) -> Found<V> {
-        if let Some((value, token)) = self.shards.get(key, now, |item| item.value.clone()) {
-            return Found::Hit(Hit::local(value, token));
+        if let Some(hit) = self.hit(key, now) {
+            return Found::Hit(hit);
         }
         match intent {
             Intent::Load => self.shards.write(key).reserve(key, now).into(),
@@ -133,7 +137,7 @@ impl<V: Clone> Memory<V> {
         let Fill { key, token, .. } = *fill;
         let weight = (self.weigher)(key, fill.value);
         let item = Item {
-            value: (fill.value.clone(), token),
+            value: LocalValue::new(&self.scope, fill.value.clone(), token, fill.metadata),
             until: now + fill.ttl.as_duration(),
             weight,
         };
@@ -165,7 +169,7 @@ impl<V: Clone> Memory<V> {
             }
             Revocation::Versions(versions) => {
                 for &(key, token) in versions {
-                    self.shards.write(key).map.remove_if(key, |item| item.value.1 == token);
+                    self.shards.write(key).map.remove_if(key, |item| item.value.token == token);
                 }
             }
             Revocation::Namespace => {
@@ -184,7 +188,43 @@ impl<V: Clone> Memory<V> {
 impl<V: Clone + Send + Sync + 'static> Store<V> for Memory<V> {
     fn peek(&self, key: &str) -> Option<V> {
         let now = self.scope.now();
-        self.shards.get(key, now, |item| item.value.0.clone())
+        self.shards.get(key, now, |item| item.value.value.clone())
+    }
+
+    fn peek_hit(&self, key: &str) -> Option<Hit<V>> {
+        self.hit(key, self.scope.now())
+    }
+
+    fn peek_version(&self, key: &str) -> Option<Token> {
+        let now = self.scope.now();
+        if let VersionState::Current(token) = self.shards.read(key).state(key, now) {
+            Some(token)
+        } else {
+            None
+        }
+    }
+
+    fn is_shared(&self) -> bool {
+        false
+    }
+
+    fn versions<'a>(
+        &'a self,
+        keys: &'a [&'a str],
+    ) -> BoxFuture<'a, Result<Vec<VersionState>, Error>> {
+        let now = self.scope.now();
+        Box::pin(ready(Ok(keys.iter().map(|key| self.shards.read(key).state(key, now)).collect())))
+    }
+
+    fn keep<'a>(
+        &'a self,
+        versions: &'a [(&'a str, Token, Ttl)],
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        let now = self.scope.now();
+        for &(key, token, ttl) in versions {
+            self.shards.write(key).extra.versions.confirm(key, token, now, ttl.as_duration());
+        }
+        Box::pin(ready(Ok(())))
     }
 
     fn read<'a>(&'a self, keys: &'a [&'a str], intent: Intent) -> BoxFuture<'a, Vec<Found<V>>> {

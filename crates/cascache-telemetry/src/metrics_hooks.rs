@@ -1,5 +1,5 @@
-use cascache_core::Cache;
 use cascache_core::hooks::{Event, EventKind, Hooks};
+use cascache_core::{Cache, Key};
 use metrics::{counter, histogram};
 
 /// Records events with the `metrics` crate. Labels never hold a key.
@@ -21,7 +21,7 @@ impl MetricsHooks {
     /// Adds what is new in each field of the cache's [`Stats`](cascache_core::Stats) to the counter
     /// `cascache_<field>_total`, labelled by `namespace`. Hits are too frequent to be events, so
     /// call this before each scrape. Caches of one namespace add up.
-    pub fn record_stats<V: Clone + Send + Sync + 'static>(cache: &Cache<V>) {
+    pub fn record_stats<V: Clone + Send + Sync + 'static>(cache: &Cache<V, impl Key + ?Sized>) {
         let stats = cache.take_new_stats();
         for (name, value) in [
             ("cascache_hits_total", stats.hits),

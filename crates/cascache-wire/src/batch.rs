@@ -22,8 +22,7 @@ impl<'a> Member<'a> {
     }
 
     fn read(reader: &mut Reader<'a>) -> Result<Self, Error> {
-        let key_len = u16::from_be_bytes(reader.array()?);
-        let key = str::from_utf8(reader.slice(key_len.into())?).map_err(|_| Error::KeyEncoding)?;
+        let key = reader.text()?;
         let (version, payload) = reader.value()?;
         Ok(Self { key, version, payload })
     }
@@ -56,9 +55,7 @@ impl<'a> Batch<'a> {
         let mut frame = fields::begin(Kind::Batch, size_of::<u32>() + members_len);
         frame.extend(count.to_be_bytes());
         for member in members {
-            let key_len = u16::try_from(member.key.len()).map_err(|_| Error::TooLarge)?;
-            frame.extend(key_len.to_be_bytes());
-            frame.extend_from_slice(member.key.as_bytes());
+            fields::put_text(&mut frame, member.key)?;
             fields::put_value(&mut frame, member.version, member.payload)?;
         }
         Ok(frame)

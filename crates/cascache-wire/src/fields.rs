@@ -35,6 +35,12 @@ pub(crate) fn put_bytes(frame: &mut Vec<u8>, bytes: &[u8]) -> Result<(), Error> 
     Ok(())
 }
 
+pub(crate) fn put_text(frame: &mut Vec<u8>, text: &str) -> Result<(), Error> {
+    frame.extend(u16::try_from(text.len()).map_err(|_| Error::TooLarge)?.to_be_bytes());
+    frame.extend_from_slice(text.as_bytes());
+    Ok(())
+}
+
 /// The part of a frame that is still to be read.
 #[derive(Clone, Copy)]
 pub(crate) struct Reader<'a>(&'a [u8]);
@@ -62,12 +68,19 @@ impl<'a> Reader<'a> {
         Ok(*head)
     }
 
-    pub(crate) fn slice(&mut self, len: usize) -> Result<&'a [u8], Error> {
+    #[inline]
+    fn slice(&mut self, len: usize) -> Result<&'a [u8], Error> {
         self.0.split_off(..len).ok_or(Error::Truncated)
     }
 
     pub(crate) fn value(&mut self) -> Result<(u64, &'a [u8]), Error> {
         Ok((u64::from_be_bytes(self.array()?), self.bytes()?))
+    }
+
+    #[inline]
+    pub(crate) fn text(&mut self) -> Result<&'a str, Error> {
+        let len = u16::from_be_bytes(self.array()?);
+        str::from_utf8(self.slice(len.into())?).map_err(|_| Error::KeyEncoding)
     }
 
     pub(crate) fn bytes(&mut self) -> Result<&'a [u8], Error> {

@@ -1,27 +1,89 @@
-use crate::Error;
-use crate::fields::Reader;
+//! What a value is stored with, besides its version.
+//!
+//! ```text
+//! plain    nothing for schema 0;  or  schema u32
+//! derived  schema u32 | count u16 | count x ( length u16 | namespace | length u16 | key | version u64 )
+//! ```
 
-/// What a value is stored with, besides its version. The default is stored as no bytes at all.
-#[derive(Debug, Clone, Default, PartialEq, Eq)]
+use std::iter;
+
+use crate::Error;
+use crate::fields::{self, Reader};
+
+/// Where the sources of a derived value begin.
+const SOURCES_OFFSET: usize = size_of::<u32>() + size_of::<u16>();
+
+/// What valid metadata says of its value.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub struct Metadata {
     /// The schema number of the cache that stored it.
     pub schema: u32,
+    /// Whether it has a list of sources, even an empty one.
+    pub has_sources: bool,
+}
+
+/// A key that a value was derived from, and the version that it had.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Source<'a> {
+    /// The namespace of its cache.
+    pub namespace: &'a str,
+    /// The key.
+    pub key: &'a str,
+    /// The version.
+    pub version: u64,
 }
 
 impl Metadata {
-    /// Writes it.
-    pub fn encode(&self) -> Vec<u8> {
-        if *self == Self::default() { Vec::new() } else { self.schema.to_be_bytes().into() }
+    /// The metadata of a value with no list of sources.
+    pub fn encode_plain(schema: u32) -> Vec<u8> {
+        if schema == 0 { Vec::new() } else { schema.to_be_bytes().into() }
     }
 
-    /// Reads metadata that fills `bytes` exactly.
+    /// The metadata of a derived value.
+    pub fn encode_derived<'a>(
+        schema: u32,
+        sources: impl Iterator<Item = Source<'a>> + Clone,
+    ) -> Result<Vec<u8>, Error> {
+        let count = u16::try_from(sources.clone().count()).map_err(|_| Error::TooLarge)?;
+        let mut bytes = [&schema.to_be_bytes()[..], &count.to_be_bytes()].concat();
+        for source in sources {
+            fields::put_text(&mut bytes, source.namespace)?;
+            fields::put_text(&mut bytes, source.key)?;
+            bytes.extend(source.version.to_be_bytes());
+        }
+        Ok(bytes)
+    }
+
+    /// Validates metadata that fills `bytes` exactly.
     pub fn decode(bytes: &[u8]) -> Result<Self, Error> {
         if bytes.is_empty() {
             return Ok(Self::default());
         }
         let mut reader = Reader::new(bytes);
-        let schema = u32::from_be_bytes(reader.array()?);
-        reader.finish()?;
-        Ok(Self { schema })
+        let (schema, has_sources) = (u32::from_be_bytes(reader.array()?), reader.finish().is_err());
+        if has_sources {
+            for _ in 0..u16::from_be_bytes(reader.array()?) {
+                Source::read(&mut reader)?;
+            }
+        }
+        reader.finish().map(|()| Self { schema, has_sources })
+    }
+
+    /// The sources in metadata that is known to be valid.
+    #[inline]
+    pub fn sources_in(bytes: &[u8]) -> impl Iterator<Item = Source<'_>> + Clone {
+        let mut reader = Reader::new(bytes.get(SOURCES_OFFSET..).unwrap_or_default());
+        iter::from_fn(move || Source::read(&mut reader).ok())
+    }
+}
+
+impl<'a> Source<'a> {
+    #[inline]
+    fn read(reader: &mut Reader<'a>) -> Result<Self, Error> {
+        Ok(Self {
+            namespace: reader.text()?,
+            key: reader.text()?,
+            version: u64::from_be_bytes(reader.array()?),
+        })
     }
 }

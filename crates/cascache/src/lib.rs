@@ -41,16 +41,17 @@
 //! | `redis-rs` | | `Redis`, on the redis-rs client; choose it with `RedisBuilder::client` |
 //! | `tls` | | `rediss://` URLs, through rustls |
 //! | `state` | | `state`: values, counters and member sets with no database behind them |
+//! | `uuid` | | `Uuid` as a [`Key`] |
 //! | `tracing`, `metrics` | | `hooks::TracingHooks`, `hooks::MetricsHooks` |
 //!
 //! A feature stays with the version of the crate that it was released for: fred 10, redis-rs 1,
-//! prost 0.14, tracing 0.1, metrics 0.25. An incompatible one will get a feature of its own.
+//! prost 0.14, tracing 0.1, metrics 0.25, uuid 1. An incompatible one will get a feature of its own.
 
 pub use cascache_core::{
-    Adder, BatchEntries, BatchOutcome, Builder, Bytes, Cache, Clock, Codec, Colocated, Composed,
-    Error, ErrorKind, GenStore, Hooks, IntoStore, KeyMutator, LocalGenStore, Lookup, Provider,
-    SeedOnHit, SeedOnWrite, Stats, Verdict, Version, WriteError, WriteOutcome, WriteReport,
-    backend,
+    Adder, AsKey, BatchEntries, BatchOutcome, Builder, Bytes, Cache, Changes, Clock, Codec,
+    Colocated, Composed, Error, ErrorKind, GenStore, Holds, Hooks, IntoStore, Key, KeyMutator,
+    KeyText, LocalGenStore, Lookup, Provider, SeedOnHit, SeedOnWrite, Sources, Stats, TakesLoader,
+    Verdict, Version, WriteError, WriteOutcome, WriteReport, backend,
 };
 #[cfg(feature = "quick-cache")]
 pub use cascache_quickcache::{MemoryStore, QuickCacheProvider};

@@ -45,6 +45,12 @@ pub trait GenStore: Send + Sync + 'static {
         what: Revocation<'a>,
     ) -> BoxFuture<'a, Result<(), Error>>;
 
+    /// Whether other processes see these versions. If so, `build` refuses a cache on it that has a
+    /// [source](crate::Builder::source) whose versions they do not see.
+    fn is_shared(&self) -> bool {
+        true
+    }
+
     /// Called when the cache of `scope` closes. Leave open what other caches share.
     fn close<'a>(&'a self, scope: &'a Scope) -> BoxFuture<'a, Result<(), Error>> {
         let _ = scope;

@@ -40,9 +40,23 @@ pub trait KeyMutator: GenStore {
     }
 
     /// Whether it stores each [`Fill::metadata`] and returns it, byte for byte, as [`Hit::metadata`].
-    /// If not, `build` refuses a cache with a [schema](crate::Builder::schema).
+    /// If not, `build` refuses a cache with a [schema](crate::Builder::schema) or with
+    /// [sources](crate::Builder::source).
     fn keeps_metadata(&self) -> bool {
         false
+    }
+
+    /// Keeps each version that is current and has no value for at least the given time, since a
+    /// derived value depends on it. Unlike [`confirm`](GenStore::confirm), it never extends a value.
+    ///
+    /// The default does nothing, so such derived values end early.
+    fn keep_versions<'a>(
+        &'a self,
+        scope: &'a Scope,
+        versions: &'a [(&'a str, Token, Ttl)],
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        let _ = (scope, versions);
+        Box::pin(async { Ok(()) })
     }
 }
 
@@ -106,12 +120,6 @@ impl<T> Hit<T> {
     /// A hit of `value`, loaded under `token`.
     pub fn new(value: T, token: Token) -> Self {
         Self { value, token, metadata: Bytes::new(), remaining: None, origin: Origin::Store }
-    }
-
-    /// A hit from typed process memory.
-    #[doc(hidden)]
-    pub fn local(value: T, token: Token) -> Self {
-        Self { origin: Origin::Local, ..Self::new(value, token) }
     }
 }
 

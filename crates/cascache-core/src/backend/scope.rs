@@ -2,12 +2,14 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use cascache_wire::internal::Metadata;
+
 use super::{BoxFuture, CostInput, Token, Ttl};
 use crate::clock::SystemClock;
 use crate::hooks::{Event, EventKind, Hooks, Reason};
 use crate::key::KeySpace;
 use crate::stats::{Counter, Counters};
-use crate::{Clock, Codec, Error, ErrorKind};
+use crate::{Bytes, Clock, Codec, Error, ErrorKind};
 
 type CostFn = Box<dyn Fn(&CostInput<'_>) -> u64 + Send + Sync>;
 
@@ -16,6 +18,7 @@ pub(crate) struct Settings {
     pub(crate) ttl: Duration,
     pub(crate) hedge_after: Duration,
     pub(crate) schema: u32,
+    pub(crate) has_sources: bool,
     pub(crate) max_value_size: usize,
     pub(crate) cost: CostFn,
     pub(crate) clock: Box<dyn Clock>,
@@ -28,6 +31,7 @@ impl Default for Settings {
             ttl: Duration::from_secs(600),
             hedge_after: Duration::from_secs(1),
             schema: 0,
+            has_sources: false,
             max_value_size: 16 << 20,
             cost: Box::new(|input| (input.key.len() + input.bytes.len()) as u64),
             clock: Box::new(SystemClock),
@@ -45,6 +49,7 @@ struct Inner {
     namespace: String,
     version_names: KeySpace,
     settings: Settings,
+    plain_metadata: Bytes,
     counters: Counters,
 }
 
@@ -62,11 +67,13 @@ impl Scope {
 
     pub(crate) fn with_settings(namespace: String, settings: Settings) -> Self {
         let version_names = KeySpace::new("cas:v1:gen", &namespace);
+        let plain_metadata = Metadata::encode_plain(settings.schema).into();
         let (id, counters) = (Token::mint(), Counters::default());
-        Self(Arc::new(Inner { id, namespace, version_names, settings, counters }))
+        Self(Arc::new(Inner { id, namespace, version_names, settings, plain_metadata, counters }))
     }
 
     /// The cache's namespace. Equal keys of different namespaces are different keys.
+    #[inline]
     pub fn namespace(&self) -> &str {
         &self.0.namespace
     }
@@ -107,12 +114,18 @@ impl Scope {
         &self.0.version_names
     }
 
+    #[inline]
     pub(crate) fn settings(&self) -> &Settings {
         &self.0.settings
     }
 
     pub(crate) fn sleep_until(&self, deadline: Duration) -> BoxFuture<'_, ()> {
         self.0.settings.clock.sleep_until(deadline)
+    }
+
+    /// The metadata of a value with no list of sources.
+    pub(crate) fn plain_metadata(&self) -> &Bytes {
+        &self.0.plain_metadata
     }
 
     pub(crate) fn counters(&self) -> &Counters {

@@ -1,15 +1,17 @@
 //! The compare-and-set by hand: take a version, load, store under that version.
 
+use std::borrow::Borrow;
 use std::collections::HashMap;
 use std::time::Duration;
 
-use super::{Core, distinct, only};
+use super::{Core, only};
 use crate::backend::{Fill, Token, VersionState};
 use crate::hooks::EventKind;
+use crate::key::{KeyList, KeyText};
 use crate::store::Filled;
-use crate::{Cache, Error, ErrorKind, Version, WriteOutcome, WriteReport};
+use crate::{AsKey, Cache, Error, ErrorKind, Key, Version, WriteOutcome, WriteReport};
 
-impl<V: Clone + Send + Sync + 'static> Cache<V> {
+impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// The current version of `key`, created if it has none. Take it **before** reading the
     /// database, and hand it to [`set_if_version`](Self::set_if_version).
     ///
@@ -19,21 +21,22 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     /// # Errors
     ///
     /// If the key is invalid, the cache is closed, or the store fails.
-    pub async fn snapshot_version(&self, key: &str) -> Result<Version, Error> {
-        self.0.snapshot(&[key]).await.map(only)
+    pub async fn snapshot_version(&self, key: &K) -> Result<Version, Error> {
+        self.0.snapshot(&[KeyText::new().of(key)]).await.map(only)
     }
 
     /// [`snapshot_version`](Self::snapshot_version) for many keys.
-    pub async fn snapshot_versions<K: AsRef<str>>(
+    pub async fn snapshot_versions<Q: AsKey<K>>(
         &self,
-        keys: &[K],
-    ) -> Result<HashMap<String, Version>, Error> {
-        let keys = distinct(keys);
-        let versions = self.0.snapshot(&keys).await?;
-        Ok(keys.into_iter().map(str::to_owned).zip(versions).collect())
+        keys: &[Q],
+    ) -> Result<HashMap<K::Owned, Version>, Error> {
+        let list = KeyList::new(keys);
+        let versions = self.0.snapshot(&list.texts()).await?;
+        Ok(list.keys.into_iter().map(K::to_owned).zip(versions).collect())
     }
 
-    /// Stores `value` unless `key` has been invalidated since `version` was taken.
+    /// Stores `value` unless `key` has been invalidated since `version` was taken. A cache with
+    /// [sources](crate::Builder::source) rejects it.
     ///
     /// # Errors
     ///
@@ -41,23 +44,23 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     /// the store fails.
     pub async fn set_if_version(
         &self,
-        key: &str,
+        key: &K,
         value: V,
         version: Version,
     ) -> Result<WriteOutcome, Error> {
-        self.0.set(key, value, version, None).await
+        self.0.set(KeyText::new().of(key), value, version, None).await
     }
 
     /// [`set_if_version`](Self::set_if_version) with a TTL of its own, which is rounded up to a
     /// millisecond and clamped to ten years.
     pub async fn set_if_version_with_ttl(
         &self,
-        key: &str,
+        key: &K,
         value: V,
         version: Version,
         ttl: Duration,
     ) -> Result<WriteOutcome, Error> {
-        self.0.set(key, value, version, Some(ttl)).await
+        self.0.set(KeyText::new().of(key), value, version, Some(ttl)).await
     }
 
     /// Stores each value under its own key's version, and reports on each key. It is not atomic:
@@ -70,20 +73,20 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     /// Only if the cache is closed. Other failures are in the report.
     pub async fn set_if_versions(
         &self,
-        values: impl IntoIterator<Item = (String, V)>,
-        versions: &HashMap<String, Version>,
-    ) -> Result<WriteReport, Error> {
-        self.0.set_many(values.into_iter().collect(), versions, None).await
+        values: impl IntoIterator<Item = (K::Owned, V)>,
+        versions: &HashMap<K::Owned, Version>,
+    ) -> Result<WriteReport<K::Owned>, Error> {
+        self.0.set_many::<K>(values.into_iter().collect(), versions, None).await
     }
 
     /// [`set_if_versions`](Self::set_if_versions) with one TTL for all the values.
     pub async fn set_if_versions_with_ttl(
         &self,
-        values: impl IntoIterator<Item = (String, V)>,
-        versions: &HashMap<String, Version>,
+        values: impl IntoIterator<Item = (K::Owned, V)>,
+        versions: &HashMap<K::Owned, Version>,
         ttl: Duration,
-    ) -> Result<WriteReport, Error> {
-        self.0.set_many(values.into_iter().collect(), versions, Some(ttl)).await
+    ) -> Result<WriteReport<K::Owned>, Error> {
+        self.0.set_many::<K>(values.into_iter().collect(), versions, Some(ttl)).await
     }
 }
 
@@ -114,39 +117,64 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         ttl: Option<Duration>,
     ) -> Result<WriteOutcome, Error> {
         self.check(&[key])?;
-        only(self.fill(&[self.prepare(key, &value, version.0, ttl)]).await.outcomes)
+        only(self.fill_by_hand(&[self.prepare(key, &value, version.0, ttl)]).await.outcomes)
     }
 
-    async fn set_many(
+    async fn set_many<K: Key + ?Sized>(
         &self,
-        values: HashMap<String, V>,
-        versions: &HashMap<String, Version>,
+        values: HashMap<K::Owned, V>,
+        versions: &HashMap<K::Owned, Version>,
         ttl: Option<Duration>,
-    ) -> Result<WriteReport, Error> {
+    ) -> Result<WriteReport<K::Owned>, Error> {
         self.check_open()?;
-        let mut report = WriteReport::default();
-        let mut fills = Vec::with_capacity(values.len());
-        for (key, value) in &values {
-            let version = versions.get(key).cloned().unwrap_or_else(Version::unmatched);
+        let (keys, values): (Vec<_>, Vec<_>) = values.into_iter().unzip();
+        let list = KeyList::<K>::of_distinct(keys.iter().map(Borrow::borrow).collect());
+        let (mut outcomes, mut fills, mut places) = (HashMap::new(), Vec::new(), Vec::new());
+        for (place, key) in list.texts().into_iter().enumerate() {
+            let version =
+                versions.get(list.keys[place]).cloned().unwrap_or_else(Version::unmatched);
             match self.check_key(key) {
-                Ok(()) => fills.push(self.prepare(key, value, version.0, ttl)),
-                Err(error) => drop(report.outcomes.insert(key.clone(), Err(error))),
+                Ok(()) => {
+                    fills.push(self.prepare(key, &values[place], version.0, ttl));
+                    places.push(place);
+                }
+                Err(error) => drop(outcomes.insert(list.owned(place), Err(error))),
             }
         }
-        let Filled { outcomes, batch } = self.fill(&fills).await;
-        report.outcomes.extend(fills.iter().map(|fill| fill.key.to_owned()).zip(outcomes));
-        report.batch = batch;
-        Ok(report)
+        let filled = self.fill_by_hand(&fills).await;
+        outcomes.extend(places.into_iter().map(|place| list.owned(place)).zip(filled.outcomes));
+        Ok(WriteReport { outcomes, batch: filled.batch })
+    }
+
+    async fn fill_by_hand(&self, fills: &[Fill<'_, V>]) -> Filled {
+        if !self.scope.has_sources() || !self.enabled {
+            return self.fill(fills).await;
+        }
+        fills
+            .iter()
+            .inspect(|fill| self.report_plain_fill(fill.key))
+            .map(|_| Ok(WriteOutcome::Rejected))
+            .collect()
+    }
+
+    pub(super) fn report_plain_fill(&self, key: &str) {
+        let message = "the value is not cached, since a cache with sources stores only what \
+                       `get_or_derive` returns";
+        let error = Error::new(ErrorKind::Config, message);
+        self.scope.emit(self.scope.event(EventKind::Uncacheable).with_key(key).with_error(&error));
     }
 
     pub(super) fn prepare<'a>(
-        &self,
+        &'a self,
         key: &'a str,
         value: &'a V,
         token: Token,
         ttl: Option<Duration>,
     ) -> Fill<'a, V> {
-        self.expiry.fill(&self.scope, (key, value, token), ttl)
+        Fill {
+            metadata: self.scope.plain_metadata(),
+            ..self.expiry.fill(&self.scope, (key, value, token), ttl)
+        }
     }
 
     /// Offers values to the store, with an event for each that is not stored.

@@ -1,13 +1,15 @@
 //! Invalidation.
 
-use super::{Core, distinct};
+use super::Core;
+use super::erased::Step;
 use crate::backend::Revocation;
 use crate::hooks::EventKind;
-use crate::key::check_key;
-use crate::{Cache, Error};
+use crate::key::{KeyList, KeyText, check_key};
+use crate::{AsKey, Cache, Error, Key};
 
-impl<V: Clone + Send + Sync + 'static> Cache<V> {
-    /// Ends the cached value of `key`, and every load of it that is under way. Call it **after**
+impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
+    /// Ends the cached value of `key`, every load of it that is under way, and every value that is
+    /// [derived](Self::get_or_derive) from it. Call it **after**
     /// the write has been committed; [`write_with`](Self::write_with) also covers a crash in between.
     ///
     /// Once it has returned `Ok`, no read that starts afterwards, in any process that shares the
@@ -18,7 +20,9 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     /// If the key is invalid, the cache is closed, or the store did not confirm. Other processes
     /// may then still serve the old value. On Redis, this process misses on the key and retries in
     /// the background, as it does when the future is dropped after its first poll.
-    pub async fn invalidate(&self, key: &str) -> Result<(), Error> {
+    pub async fn invalidate(&self, key: &K) -> Result<(), Error> {
+        let mut text = KeyText::new();
+        let key = text.of(key);
         self.0.check_key(key)?;
         self.0.revoke(Revocation::Keys(&[key])).await
     }
@@ -29,14 +33,8 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     ///
     /// The error [names](Error::unconfirmed_keys) the keys that are invalid or unconfirmed. All the
     /// others have been invalidated.
-    pub async fn invalidate_many<K: AsRef<str>>(&self, keys: &[K]) -> Result<(), Error> {
-        let (valid, invalid): (Vec<_>, Vec<_>) =
-            distinct(keys).into_iter().partition(|key| check_key(key).is_ok());
-        let revoked = self.0.revoke(Revocation::Keys(&valid)).await;
-        revoked.and_then(|()| self.0.check(&invalid)).map_err(|error| {
-            let unconfirmed = error.unconfirmed_keys().iter().map(String::as_str);
-            error.clone().with_unconfirmed_keys(unconfirmed.chain(invalid))
-        })
+    pub async fn invalidate_many<Q: AsKey<K>>(&self, keys: &[Q]) -> Result<(), Error> {
+        self.0.revoke_valid(&KeyList::new(keys).texts(), Step::Invalidate).await
     }
 
     /// Invalidates every key of the namespace, running loads included, under the same promise.
@@ -54,7 +52,17 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
 }
 
 impl<V: Clone + Send + Sync + 'static> Core<V> {
-    pub(super) async fn revoke(&self, what: Revocation<'_>) -> Result<(), Error> {
+    pub(super) async fn revoke_valid(&self, keys: &[&str], step: Step) -> Result<(), Error> {
+        let (valid, invalid): (Vec<_>, Vec<_>) =
+            keys.iter().partition(|key| check_key(key).is_ok());
+        let revoked = self.revoke(step.on(&valid)).await;
+        revoked.and_then(|()| self.check(&invalid)).map_err(|error| {
+            let unconfirmed = error.unconfirmed_keys().iter().map(String::as_str);
+            error.clone().with_unconfirmed_keys(unconfirmed.chain(invalid))
+        })
+    }
+
+    async fn revoke(&self, what: Revocation<'_>) -> Result<(), Error> {
         let result = match self.check_open() {
             Ok(()) => self.store.revoke(what).await,
             closed => closed,

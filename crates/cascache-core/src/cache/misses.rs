@@ -5,35 +5,55 @@ use std::mem;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use super::Core;
-use crate::WriteOutcome;
-use crate::backend::{BoxFuture, Found, Intent, Token};
-use crate::flight::{Caller, FillCount, Turn};
-use crate::stats::Counter;
+use futures_util::future::join;
 
-/// What it means to a caller that another's load found no row.
+use super::Core;
+use crate::backend::{BoxFuture, Fill, Found, Intent, Token};
+use crate::derived::{Basis, Recorder, Unstorable, Verdict};
+use crate::flight::{Began, Caller, FillCount, Turn};
+use crate::stats::Counter;
+use crate::{Bytes, WriteOutcome};
+
+/// What a caller needs for its keys.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum NoRow {
-    /// The key is absent from its result too.
-    Absent,
-    /// It needs a value, so it asks a loader of single keys.
-    LoadAgain,
+pub(super) enum Need {
+    /// A value, so another's load that found no row will not do.
+    Value,
+    /// The rows that exist.
+    Rows,
+    /// The same, with a loader that runs only once. If it must run, it loads all that is missing.
+    RowsInOneCall,
+}
+
+/// The result of a load, as its waiters get it.
+#[derive(Clone)]
+pub(super) struct Loaded<V> {
+    value: Option<V>,
+    /// `None` if it is unstorable.
+    metadata: Option<Bytes>,
+    is_stored: bool,
 }
 
 pub(super) struct Misses<'a, V: 'static> {
     core: &'a Core<V>,
-    no_row: NoRow,
+    need: Need,
+    /// That of the loader for which this caller reads.
+    recorder: Option<&'a Recorder>,
     waiting: Vec<Miss<'a, V>>,
     /// The keys that are this caller's to load now.
     loading: Vec<Miss<'a, V>>,
+    /// The keys for which another caller's load has a result, which is still to be checked.
+    offered: Vec<(Miss<'a, V>, Loaded<V>, Began)>,
     /// The claims of the flights that this caller was the last to leave.
     abandoned: Vec<(&'a str, Token)>,
 }
 
 struct Miss<'a, V: 'static> {
+    /// Among the keys of the call.
+    place: usize,
     key: &'a str,
     /// `None` when the load can be neither shared nor stored.
-    caller: Option<Caller<'a, Option<V>>>,
+    caller: Option<Caller<'a, Loaded<V>>>,
     /// Taken before the read that missed.
     fills: FillCount,
 }
@@ -45,22 +65,36 @@ impl<V> Miss<'_, V> {
 }
 
 impl<'a, V> Misses<'a, V> {
-    pub(super) fn new(core: &'a Core<V>, no_row: NoRow) -> Self {
-        Self { core, no_row, waiting: Vec::new(), loading: Vec::new(), abandoned: Vec::new() }
+    pub(super) fn new(core: &'a Core<V>, need: Need, recorder: Option<&'a Recorder>) -> Self {
+        let (waiting, loading, offered, abandoned) = Default::default();
+        Self { core, need, recorder, waiting, loading, offered, abandoned }
     }
 
     /// Adds a key, with what the read that missed has found.
-    pub(super) fn add(&mut self, key: &'a str, found: &Found<V>, fills: FillCount, now: Duration) {
+    pub(super) fn add(
+        &mut self,
+        place: usize,
+        key: &'a str,
+        found: &Found<V>,
+        fills: FillCount,
+        now: Duration,
+    ) {
         let caller = match found {
             Found::Miss(version) => Some(self.core.flights.join(key, *version, now)),
             Found::Failed(_) => Some(self.core.flights.join(key, None, now)),
             Found::Held | Found::Hit(_) => None,
         };
-        self.waiting.push(Miss { key, caller, fills });
+        let has_turn = caller.as_ref().is_none_or(Caller::is_loading);
+        if has_turn { &mut self.loading } else { &mut self.waiting }.push(Miss {
+            place,
+            key,
+            caller,
+            fills,
+        });
     }
 
-    pub(super) fn keys_to_load(&self) -> impl Iterator<Item = &'a str> {
-        self.loading.iter().map(|miss| miss.key)
+    pub(super) fn places_to_load(&self) -> Vec<usize> {
+        self.loading.iter().map(|miss| miss.place).collect()
     }
 
     /// Tells the waiters that this caller's loader has failed.
@@ -86,74 +120,101 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
     /// are left. Tells whether there are keys to load.
     ///
     /// A caller waits only while it loads nothing, so two batches do not wait for each other.
-    pub(super) async fn await_turn(&mut self, mut found: impl FnMut(&'a str, V)) -> bool {
-        while self.loading.is_empty() && !self.waiting.is_empty() {
-            let mut alarm = None;
-            let shared = poll_fn(|context| self.poll_turns(context, &mut alarm)).await;
-            for (miss, value) in shared {
-                self.take_shared(miss, value, &mut found);
+    pub(super) async fn await_turn(&mut self, mut found: impl FnMut(usize, V)) -> bool {
+        loop {
+            if !self.waiting.is_empty() {
+                let mut alarm = None;
+                poll_fn(|context| self.poll_turns(context, &mut alarm)).await;
             }
-            self.read_again_if_filled(&mut found).await;
+            self.read_again_if_filled().await;
+            self.take_offers(&mut found).await;
             self.release_claims();
+            if self.waiting.is_empty()
+                || (!self.loading.is_empty() && self.need != Need::RowsInOneCall)
+            {
+                break;
+            }
         }
+        self.loading.sort_unstable_by_key(|miss| miss.place);
         self.core.scope.count(Counter::Load, self.loading.len());
         !self.loading.is_empty()
     }
 
-    /// Stores the `values` of the keys to load, and only then wakes the waiters: a caller who comes
-    /// in between must find either the value or the flight.
-    pub(super) async fn complete(&mut self, values: &[Option<&V>]) {
-        let core = self.core;
-        let (mut fills, mut callers) = (Vec::new(), Vec::new());
+    /// Stores the `values` of the keys to load, unless they have no `basis`. Only then does it wake
+    /// the waiters: a caller who comes in between must find either the value or the flight.
+    pub(super) async fn complete(&mut self, values: &[Option<&V>], basis: Option<&Basis>) {
+        let (core, mut fills) = (self.core, Vec::new());
+        let storable = |miss: &Miss<'a, V>, value| {
+            Some((miss.version()?, Option::<&V>::clone(value)?, basis?))
+        };
         for (miss, value) in self.loading.iter().zip(values) {
-            if let (Some(token), Some(value)) = (miss.version(), value) {
-                fills.push(core.prepare(miss.key, value, token, None));
-                callers.extend(&miss.caller);
+            if let Some((token, value, basis)) = storable(miss, value) {
+                fills.push(Fill {
+                    metadata: &basis.metadata,
+                    ..core.prepare(miss.key, value, token, None)
+                });
             }
         }
-        let outcomes = core.fill(&fills).await.outcomes;
-        for ((fill, caller), outcome) in fills.iter().zip(callers).zip(outcomes) {
-            if let Ok(WriteOutcome::Stored) = outcome {
-                core.flights.count_fill(fill.key);
+        let filled = match (basis, fills.first()) {
+            (Some(basis), Some(fill)) if !basis.valueless.is_empty() => {
+                Box::pin(join(core.fill(&fills), core.sourced().keep(basis, fill.ttl))).await.0
             }
-            if let Ok(WriteOutcome::Stored | WriteOutcome::VersionMismatch) = outcome {
-                caller.end_claim();
+            _ => core.fill(&fills).await,
+        };
+
+        let mut outcomes = filled.outcomes.into_iter();
+        for (mut miss, value) in mem::take(&mut self.loading).into_iter().zip(values) {
+            let outcome = storable(&miss, value).and_then(|_| outcomes.next()?.ok());
+            let is_stored = outcome == Some(WriteOutcome::Stored);
+            if is_stored {
+                core.flights.count_fill(miss.key);
+                self.record_stored(&miss);
             }
+            if let Some(caller) = &mut miss.caller {
+                if is_stored || outcome == Some(WriteOutcome::VersionMismatch) {
+                    caller.end_claim();
+                }
+                let metadata = || basis.map(|basis| basis.metadata.clone());
+                caller.complete(|| Loaded {
+                    value: value.cloned(),
+                    metadata: metadata(),
+                    is_stored,
+                });
+            }
+            self.leave(miss);
         }
-        for (miss, value) in self.loading.iter_mut().zip(values) {
-            miss.caller.iter_mut().for_each(|caller| caller.complete(|| value.cloned()));
-        }
-        mem::take(&mut self.loading).into_iter().for_each(|miss| self.leave(miss));
         self.release_claims();
     }
 
-    /// Ready with the shared results, once there are any or some keys are to be loaded.
+    /// Ready once some keys have an offer or are to be loaded.
     fn poll_turns(
         &mut self,
         context: &mut Context<'_>,
         alarm: &mut Option<(Duration, BoxFuture<'a, ()>)>,
-    ) -> Poll<Vec<(Miss<'a, V>, Option<V>)>> {
-        let mut shared = Vec::new();
-        let due = self.take_turns(context.waker(), &mut shared);
-        if !shared.is_empty() || !self.loading.is_empty() {
-            return Poll::Ready(shared);
+    ) -> Poll<()> {
+        let due = self.take_turns(context.waker());
+        if !self.offered.is_empty() || !self.loading.is_empty() {
+            return Poll::Ready(());
         }
         alarm.take_if(|(set_for, _)| *set_for != due);
-        let (_, sleep) = alarm.get_or_insert_with(|| (due, self.core.scope.sleep_until(due)));
-        sleep.as_mut().poll(context).map(|()| shared)
+        alarm
+            .get_or_insert_with(|| (due, self.core.scope.sleep_until(due)))
+            .1
+            .as_mut()
+            .poll(context)
     }
 
     /// Moves on the keys whose turn has come, and returns when that of the next is due.
-    fn take_turns(
-        &mut self,
-        waker: &Waker,
-        shared: &mut Vec<(Miss<'a, V>, Option<V>)>,
-    ) -> Duration {
+    fn take_turns(&mut self, waker: &Waker) -> Duration {
         let (now, mut next_due) = (self.core.scope.now(), Duration::MAX);
+        let cannot_wait = self.need == Need::RowsInOneCall && !self.loading.is_empty();
         for mut miss in mem::take(&mut self.waiting) {
+            let waker = Some(waker).filter(|_| !cannot_wait);
             match miss.caller.as_mut().map_or(Turn::Load, |caller| caller.poll_turn(now, waker)) {
                 Turn::Load => self.loading.push(miss),
-                Turn::Shared(value) => shared.push((miss, Option::clone(&value))),
+                Turn::Shared(loaded, began) => {
+                    self.offered.push((miss, Loaded::clone(&loaded), began))
+                }
                 Turn::WaitUntil(due) => {
                     next_due = next_due.min(due);
                     self.waiting.push(miss);
@@ -163,34 +224,57 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
         next_due
     }
 
-    fn take_shared(
-        &mut self,
-        mut miss: Miss<'a, V>,
-        value: Option<V>,
-        found: &mut impl FnMut(&'a str, V),
-    ) {
-        if value.is_none() && self.no_row == NoRow::LoadAgain {
-            miss.caller.iter_mut().for_each(Caller::wait_for_later_load);
-            return self.waiting.push(miss);
+    /// The key's own version does not show that a source changed while a load ran. So a caller who
+    /// came after the load began checks the sources itself, or else waits for a later load.
+    async fn take_offers(&mut self, found: &mut impl FnMut(usize, V)) {
+        if self.offered.is_empty() {
+            return;
         }
-        self.core.scope.count(Counter::SharedLoad, 1);
-        value.into_iter().for_each(|value| found(miss.key, value));
-        self.leave(miss);
+        let unchecked =
+            self.offered.iter().map(|(_, loaded, began)| match (&loaded.metadata, began) {
+                (Some(metadata), Began::BeforeCaller) => &metadata[..],
+                _ => &[],
+            });
+        let unchecked: Vec<_> = unchecked.collect();
+        let verdicts = Box::pin(self.core.sourced().check(&unchecked)).await;
+
+        for ((mut miss, loaded, began), verdict) in
+            mem::take(&mut self.offered).into_iter().zip(verdicts)
+        {
+            let is_current = began == Began::AfterCaller
+                || (loaded.metadata.is_some() && verdict == Verdict::Current);
+            if !is_current || (loaded.value.is_none() && self.need == Need::Value) {
+                miss.caller.iter_mut().for_each(Caller::wait_for_later_load);
+                self.waiting.push(miss);
+                continue;
+            }
+            if loaded.is_stored {
+                self.record_stored(&miss);
+            }
+            self.recorder.inspect(|recorder| match &loaded.metadata {
+                Some(metadata) => recorder.add_sources_of(metadata),
+                None => recorder.refuse(Unstorable::Unversioned),
+            });
+            self.core.scope.count(Counter::SharedLoad, 1);
+            loaded.value.into_iter().for_each(|value| found(miss.place, value));
+            self.leave(miss);
+        }
     }
 
     /// Spares the loader the keys that another caller has stored since they were missed.
-    async fn read_again_if_filled(&mut self, found: &mut impl FnMut(&'a str, V)) {
-        let flights = &self.core.flights;
-        let may_be_filled = |miss: &Miss<'_, V>| {
-            miss.version().is_some() && miss.fills != flights.fill_count(miss.key)
-        };
-        let places: Vec<_> =
-            (0..self.loading.len()).filter(|at| may_be_filled(&self.loading[*at])).collect();
+    async fn read_again_if_filled(&mut self) {
+        let mut places = Vec::new();
+        for (at, miss) in
+            self.loading.iter_mut().enumerate().filter(|(_, it)| it.version().is_some())
+        {
+            let fills = self.core.flights.fill_count(miss.key);
+            places.extend((mem::replace(&mut miss.fills, fills) != fills).then_some(at));
+        }
         if places.is_empty() {
             return;
         }
         let keys: Vec<_> = places.iter().map(|at| self.loading[*at].key).collect();
-        let answers = self.core.read_uncounted(&keys, Intent::Get).await;
+        let answers = Box::pin(self.core.read_uncounted(&keys, Intent::Get)).await;
         let mut answers = places.into_iter().zip(answers).peekable();
         for (place, mut miss) in mem::take(&mut self.loading).into_iter().enumerate() {
             match (answers.next_if(|(at, _)| *at == place), &mut miss.caller) {
@@ -198,20 +282,32 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
                 (Some((_, Found::Hit(hit))), Some(caller))
                     if Some(hit.token) == caller.version() =>
                 {
+                    let loaded = Loaded {
+                        value: Some(hit.value),
+                        metadata: Some(hit.metadata),
+                        is_stored: true,
+                    };
                     caller.end_claim();
-                    caller.complete(|| Some(hit.value.clone()));
-                    self.take_shared(miss, Some(hit.value), found);
+                    caller.complete(|| loaded.clone());
+                    self.offered.push((miss, loaded, Began::AfterCaller));
                 }
                 _ => self.loading.push(miss),
             }
+        }
+    }
+
+    fn record_stored(&self, miss: &Miss<'_, V>) {
+        if let (Some(recorder), Some(token)) = (self.recorder, miss.version()) {
+            recorder.add_value(&self.core.scope, miss.key, token);
         }
     }
 }
 
 impl<V> Drop for Misses<'_, V> {
     fn drop(&mut self) {
+        let offered = mem::take(&mut self.offered).into_iter().map(|(miss, ..)| miss);
         let left = [mem::take(&mut self.loading), mem::take(&mut self.waiting)];
-        left.into_iter().flatten().for_each(|miss| self.leave(miss));
+        left.into_iter().flatten().chain(offered).for_each(|miss| self.leave(miss));
         self.release_claims();
     }
 }

@@ -1,5 +1,7 @@
 //! [`Cache`]: policy over one typed store.
 
+pub(crate) mod derive;
+pub(crate) mod erased;
 pub(crate) mod expiry;
 mod fill;
 pub(crate) mod guard;
@@ -9,24 +11,28 @@ mod misses;
 mod read;
 pub(crate) mod write;
 
-use std::collections::HashSet;
 use std::fmt;
+use std::marker::PhantomData;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use self::erased::AnyCache;
 use self::expiry::Expiry;
 use self::guard::Guards;
+use self::misses::Loaded;
 use crate::backend::{Scope, Ttl};
+use crate::derived::Declared;
 use crate::flight::Flights;
 use crate::hooks::EventKind;
 use crate::key::check_key;
 use crate::store::Store;
-use crate::{Builder, Error, ErrorKind, Stats};
+use crate::{Builder, Error, ErrorKind, Key, Stats};
 
-/// A cache of `V` by string key that never serves a value older than the last invalidation.
+/// A cache of `V` that never serves a value older than the last invalidation.
 ///
 /// Clones are cheap and share everything. The backend is chosen in [`Builder::build`] and is no
-/// part of the type. A key is 1 to 65,535 bytes of any UTF-8.
+/// part of the type. A key is 1 to 65,535 bytes of any UTF-8, or for a [typed handle](Self::keyed)
+/// any [`Key`] whose text is.
 ///
 /// ```
 /// # use cascache_core::{Cache, Error};
@@ -42,15 +48,27 @@ use crate::{Builder, Error, ErrorKind, Stats};
 ///
 /// Any future of a cache may be dropped at any point without breaking the promise. Do not carry a
 /// cache across a `fork`: build it in the child.
-pub struct Cache<V>(Arc<Core<V>>);
+pub struct Cache<V, K: ?Sized = str>(Arc<Core<V>>, PhantomData<fn(&K)>);
 
-/// What the clones of a cache share. Its methods take keys as text.
+/// The builder's options that no store needs.
+pub(crate) struct Policy<V> {
+    pub(crate) expiry: Expiry<V>,
+    pub(crate) guards: Guards<V>,
+    pub(crate) sources: Declared,
+    pub(crate) hold_ttl: Ttl,
+    pub(crate) enabled: bool,
+}
+
+/// What the clones and the typed handles of a cache share.
 struct Core<V> {
     store: Box<dyn Store<V>>,
     scope: Scope,
-    flights: Flights<Option<V>>,
+    flights: Flights<Loaded<V>>,
     expiry: Expiry<V>,
     guards: Guards<V>,
+    sources: Declared,
+    /// Whether a hit needs neither its sources checked nor a guard.
+    is_plain: bool,
     hold_ttl: Ttl,
     enabled: bool,
     /// Set when `close` begins.
@@ -66,27 +84,57 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
         Builder::new(namespace.into())
     }
 
-    pub(crate) fn new(
-        store: Box<dyn Store<V>>,
-        scope: Scope,
-        expiry: Expiry<V>,
-        guards: Guards<V>,
-        hold_ttl: Ttl,
-        enabled: bool,
-    ) -> Self {
-        let (flights, closed, store_closed) =
-            (Flights::new(scope.clone()), false.into(), false.into());
-        Self(Arc::new(Core {
+    pub(crate) fn new(store: Box<dyn Store<V>>, scope: Scope, policy: Policy<V>) -> Self {
+        let Policy { expiry, guards, sources, hold_ttl, enabled } = policy;
+        let (flights, is_plain) =
+            (Flights::new(scope.clone()), guards.is_empty() && sources.is_empty());
+        let (closed, store_closed) = Default::default();
+        let core = Core {
             store,
             scope,
             flights,
             expiry,
             guards,
+            sources,
+            is_plain,
             hold_ttl,
             enabled,
             closed,
             store_closed,
-        }))
+        };
+        Self(Arc::new(core), PhantomData)
+    }
+}
+
+impl<V: Clone + Send + Sync + 'static, K: ?Sized> Cache<V, K> {
+    /// A handle on the same cache whose keys are of the type `T`.
+    ///
+    /// ```
+    /// # use std::collections::HashMap;
+    /// # use cascache_core::{Cache, Error};
+    /// # async fn read_names(_: Vec<u64>) -> Result<Vec<(u64, String)>, Error> { Ok(vec![]) }
+    /// # async fn example(names: Cache<String>) -> Result<(), Error> {
+    /// let names: Cache<String, u64> = names.keyed();
+    /// let all: HashMap<u64, String> = names.get_or_load_many(&[1, 2], read_names).await?;
+    /// names.invalidate(&1).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// ```compile_fail,E0277
+    /// # async fn example(names: cascache_core::Cache<String, u64>) {
+    /// names.invalidate_many(&["1"]).await; // this cache's keys are `u64`, not `&str`
+    /// # }
+    /// ```
+    pub fn keyed<T: Key + ?Sized>(&self) -> Cache<V, T> {
+        Cache(Arc::clone(&self.0), PhantomData)
+    }
+
+    pub(crate) fn erased(&self) -> Arc<dyn AnyCache> {
+        self.0.clone()
+    }
+
+    pub(crate) fn sources(&self) -> &Declared {
+        &self.0.sources
     }
 
     /// The namespace it was built with.
@@ -157,27 +205,18 @@ impl<V> Core<V> {
     }
 }
 
-/// Each key once, in the order of first appearance.
-fn distinct<K: AsRef<str>>(keys: &[K]) -> Vec<&str> {
-    let mut seen =
-        HashSet::with_capacity_and_hasher(keys.len(), foldhash::fast::RandomState::default());
-    let mut distinct = Vec::with_capacity(keys.len());
-    distinct.extend(keys.iter().map(K::as_ref).filter(|key| seen.insert(*key)));
-    distinct
-}
-
 /// The one answer to a request for one key.
 fn only<T>(mut answers: Vec<T>) -> T {
     answers.pop().expect("a store answers once for each key")
 }
 
-impl<V> Clone for Cache<V> {
+impl<V, K: ?Sized> Clone for Cache<V, K> {
     fn clone(&self) -> Self {
-        Self(Arc::clone(&self.0))
+        Self(Arc::clone(&self.0), PhantomData)
     }
 }
 
-impl<V> fmt::Debug for Cache<V> {
+impl<V, K: ?Sized> fmt::Debug for Cache<V, K> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Cache")
             .field("namespace", &self.0.scope.namespace())

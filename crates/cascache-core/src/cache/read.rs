@@ -2,25 +2,25 @@
 
 use std::collections::HashMap;
 
-use super::{Core, distinct, only};
+use super::{Core, only};
 use crate::backend::{Found, Intent, Origin, Token};
 use crate::hooks::EventKind;
+use crate::key::{KeyList, KeyText};
 use crate::stats::Counter;
-use crate::{Cache, Error, Lookup};
+use crate::{AsKey, Cache, Error, Key, Lookup};
 
-impl<V: Clone + Send + Sync + 'static> Cache<V> {
+impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// The value of `key`, if the cache can prove that it is current.
     ///
     /// # Errors
     ///
     /// If the key is invalid, the cache is closed, or whatever holds the values fails. When only a
     /// separate gen store fails, that is a miss and an event.
-    pub async fn get(&self, key: &str) -> Result<Option<V>, Error> {
-        if let Some(value) = self.0.peek(key) {
-            return Ok(Some(value));
+    pub async fn get(&self, key: &K) -> Result<Option<V>, Error> {
+        match self.peek(key) {
+            Some(value) => Ok(Some(value)),
+            None => Box::pin(async { self.0.get(KeyText::new().of(key)).await }).await,
         }
-        self.0.check(&[key])?;
-        value_of(only(Box::pin(self.0.read(&[key], Intent::Get)).await))
     }
 
     /// The values of many keys, each validated as by [`get`](Self::get).
@@ -31,32 +31,53 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     /// # Errors
     ///
     /// If `get` would fail for any of the keys.
-    pub async fn get_many<K: AsRef<str>>(&self, keys: &[K]) -> Result<Lookup<V>, Error> {
-        let keys = distinct(keys);
+    pub async fn get_many<Q: AsKey<K>>(&self, keys: &[Q]) -> Result<Lookup<V, K::Owned>, Error> {
+        let list = KeyList::new(keys);
+        let keys = list.texts();
         self.0.check(&keys)?;
         let answers = self.0.read(&keys, Intent::Get).await;
         let mut lookup = Lookup { found: HashMap::with_capacity(keys.len()), missing: Vec::new() };
-        for (key, found) in keys.into_iter().zip(answers) {
+        for (place, found) in answers.into_iter().enumerate() {
             match value_of(found)? {
-                Some(value) => drop(lookup.found.insert(key.to_owned(), value)),
-                None => lookup.missing.push(key.to_owned()),
+                Some(value) => drop(lookup.found.insert(list.owned(place), value)),
+                None => lookup.missing.push(list.owned(place)),
             }
         }
         Ok(lookup)
     }
+
+    /// The fast path: a hit that needs no future.
+    #[inline]
+    pub(super) fn peek(&self, key: &K) -> Option<V> {
+        match key.as_text() {
+            Some(text) => self.0.peek(text),
+            None => self.0.peek(KeyText::new().of(key)),
+        }
+    }
 }
 
 impl<V: Clone + Send + Sync + 'static> Core<V> {
-    /// The fast path: a hit that needs no future.
     #[inline]
-    pub(super) fn peek(&self, key: &str) -> Option<V> {
-        if !self.is_serving() || !self.guards.is_empty() {
-            return None;
-        }
-        self.store.peek(key).inspect(|_| self.scope.count(Counter::LocalHit, 1))
+    fn peek(&self, key: &str) -> Option<V> {
+        let value = match self.is_serving() {
+            true if self.is_plain => self.store.peek(key),
+            true if self.guards.is_empty() => self.peek_derived(key),
+            _ => None,
+        };
+        value.inspect(|_| self.scope.count(Counter::LocalHit, 1))
     }
 
-    /// Reads valid, distinct keys through the guards, and counts the answers.
+    fn peek_derived(&self, key: &str) -> Option<V> {
+        let hit = self.store.peek_hit(key)?;
+        self.sourced().confirm_locally(&hit.metadata).then_some(hit.value)
+    }
+
+    async fn get(&self, key: &str) -> Result<Option<V>, Error> {
+        self.check(&[key])?;
+        value_of(only(self.read(&[key], Intent::Get).await))
+    }
+
+    /// Reads valid, distinct keys, checks the hits, and counts the answers.
     pub(super) async fn read(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
         let answers = self.read_uncounted(keys, intent).await;
         let scope = &self.scope;
@@ -84,12 +105,21 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
             return keys.iter().map(|_| Found::Miss(None)).collect();
         }
         let mut answers = self.store.read(keys, intent).await;
-        if !self.guards.is_empty() {
-            let claims = Claims::among(self, keys, &answers, intent);
-            Box::pin(self.guard(keys, &mut answers, intent)).await;
-            claims.pass_on();
+        if !self.is_plain {
+            Box::pin(self.validate(keys, &mut answers, intent)).await;
         }
         answers
+    }
+
+    async fn validate(&self, keys: &[&str], answers: &mut [Found<V>], intent: Intent) {
+        if self.scope.has_sources() {
+            self.check_sources(keys, answers, intent).await;
+        }
+        if !self.guards.is_empty() {
+            let claims = Claims::among(self, keys, answers, intent);
+            self.guard(keys, answers, intent).await;
+            claims.pass_on();
+        }
     }
 }
 

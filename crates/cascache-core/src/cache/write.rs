@@ -3,14 +3,12 @@
 use std::error::Error as StdError;
 use std::fmt;
 
-use super::distinct;
-use crate::backend::{Revocation, Token};
-use crate::{Cache, Error};
+use crate::{AsKey, Cache, Changes, Error, Key};
 
 const NOT_STARTED: &str = "the write was not started";
 const UNCONFIRMED: &str = "the write succeeded, but its invalidation is unconfirmed";
 
-/// How far a failed [`write_with`](Cache::write_with) got.
+/// How far a failed [`write_with`](Cache::write_with) or [`Changes::commit`] got.
 #[non_exhaustive]
 pub enum WriteError<T, E> {
     /// The keys could not be held, so the write was never run.
@@ -50,7 +48,7 @@ impl<T, E: From<Error>> WriteError<T, E> {
     }
 }
 
-impl<V: Clone + Send + Sync + 'static> Cache<V> {
+impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// Holds `key`, runs `write`, then invalidates the key and lifts the hold.
     ///
     /// While a key is held, reads go straight to their loaders and nothing is stored. If the write
@@ -71,44 +69,32 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     /// }
     /// # }
     /// ```
-    pub async fn write_with<T, E, F, Fut>(&self, key: &str, write: F) -> Result<T, WriteError<T, E>>
+    pub async fn write_with<T, E, F, Fut>(&self, key: &K, write: F) -> Result<T, WriteError<T, E>>
     where
         F: FnOnce() -> Fut,
         Fut: Future<Output = Result<T, E>>,
     {
-        self.write_many_with(&[key], write).await
+        let mut changes = Changes::new();
+        changes.add(self, key);
+        changes.commit(write).await
     }
 
     /// [`write_with`](Self::write_with) for a write that changes several keys. It starts only when
-    /// all are held; if some could not be, the holds on the others expire by themselves.
-    pub async fn write_many_with<K, T, E, F, Fut>(
+    /// all are held; if some could not be, the holds on the others expire by themselves. For keys of
+    /// several caches, use [`Changes`].
+    pub async fn write_many_with<Q, T, E, F, Fut>(
         &self,
-        keys: &[K],
+        keys: &[Q],
         write: F,
     ) -> Result<T, WriteError<T, E>>
     where
-        K: AsRef<str>,
+        Q: AsKey<K>,
         F: FnOnce() -> Fut,
         Fut: Future<Output = Result<T, E>>,
     {
-        let (keys, writer, ttl) = (&distinct(keys), Token::mint(), self.0.hold_ttl);
-        self.0.check(keys).map_err(WriteError::NotStarted)?;
-        self.0
-            .revoke(Revocation::Hold { keys, writer, ttl })
-            .await
-            .map_err(WriteError::NotStarted)?;
-        let output = match write().await {
-            Ok(output) => output,
-            Err(error) => {
-                // A commit that timed out may have outlasted its hold. A failure here has its event.
-                let _ = self.0.revoke(Revocation::Keys(keys)).await;
-                return Err(WriteError::Write(error));
-            }
-        };
-        match self.0.revoke(Revocation::Release { keys, writer }).await {
-            Ok(()) => Ok(output),
-            Err(error) => Err(WriteError::Unconfirmed { output, error }),
-        }
+        let mut changes = Changes::new();
+        changes.add_many(self, keys);
+        changes.commit(write).await
     }
 }
 

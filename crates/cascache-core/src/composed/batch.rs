@@ -16,7 +16,7 @@ use crate::{BatchOutcome, Codec, Error, WriteOutcome};
 
 impl<V: Send + Sync + 'static, C: Codec<V>> ComposedStore<V, C> {
     fn batch_options(&self, keys: usize) -> Option<&BatchEntries> {
-        self.parts.batch_entries.as_ref().filter(|_| keys > 1)
+        self.parts.batch_entries.as_ref().filter(|_| keys > 1 && !self.scope.has_sources())
     }
 
     /// A batch frame has no metadata, so each schema has names of its own.
@@ -118,8 +118,9 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ComposedStore<V, C> {
         if seeding == SeedOnHit::Off {
             return;
         }
-        let ttl = self.scope.default_ttl();
-        let values: Vec<_> = members.into_iter().map(|member| Encoded { member, ttl }).collect();
+        let (metadata, ttl) = (self.scope.plain_metadata(), self.scope.default_ttl());
+        let values: Vec<_> =
+            members.into_iter().map(|member| Encoded { member, metadata, ttl }).collect();
         if seeding == SeedOnHit::All {
             return self.report_side_writes(self.write_checked(&values).await);
         }

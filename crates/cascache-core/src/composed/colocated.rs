@@ -5,7 +5,9 @@ use std::marker::PhantomData;
 
 use super::flaw::Flaw;
 use super::{interleave, one_each, reserve_missing};
-use crate::backend::{BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, VersionState};
+use crate::backend::{
+    BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, Ttl, VersionState,
+};
 use crate::hooks::EventKind;
 use crate::store::{Filled, Store};
 use crate::{Bytes, Codec, Error, IntoStore, KeyMutator};
@@ -37,8 +39,9 @@ impl<V: Send + Sync + 'static, C: Codec<V>> IntoStore<V> for Colocated<C> {
     fn into_store(self, scope: Scope) -> Result<Box<dyn Store<V>>, Error> {
         let Self { records, codec } = self;
         if scope.uses_metadata() && !records.keeps_metadata() {
+            let option = if scope.has_sources() { "source" } else { "schema" };
             return Err(Error::bad_option(
-                "schema",
+                option,
                 "needs a `KeyMutator` whose `keeps_metadata` is true",
             ));
         }
@@ -94,19 +97,22 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ColocatedStore<V, C> {
     }
 
     fn open(&self, hit: Hit<Bytes>) -> Result<Hit<V>, Flaw> {
-        self.scope.decode_metadata(&hit.metadata)?;
-        Ok(Hit { remaining: hit.remaining, ..Hit::new(self.codec.decode(hit.value)?, hit.token) })
+        self.scope.check_metadata(&hit.metadata)?;
+        Ok(Hit {
+            metadata: hit.metadata,
+            remaining: hit.remaining,
+            ..Hit::new(self.codec.decode(hit.value)?, hit.token)
+        })
     }
 
     async fn write_values(&self, fills: &[Fill<'_, V>]) -> Filled {
         let encode = |fill: &Fill<'_, V>| self.scope.encode(&self.codec, fill.value);
         let payloads: Vec<_> = fills.iter().map(encode).collect();
-        let metadata = self.scope.encode_metadata();
         let mut encoded = Vec::with_capacity(fills.len());
         for (fill, payload) in fills.iter().zip(&payloads) {
             if let Ok(payload) = payload {
                 let plain = Fill::new(fill.key, &payload[..], fill.token, fill.ttl);
-                encoded.push(Fill { metadata: &metadata, ..plain });
+                encoded.push(Fill { metadata: fill.metadata, ..plain });
             }
         }
         let written = one_each(self.records.fill(&self.scope, &encoded).await, &encoded)
@@ -118,6 +124,24 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ColocatedStore<V, C> {
 impl<V: Send + Sync + 'static, C: Codec<V>> Store<V> for ColocatedStore<V, C> {
     fn read<'a>(&'a self, keys: &'a [&'a str], intent: Intent) -> BoxFuture<'a, Vec<Found<V>>> {
         Box::pin(self.read_values(keys, intent))
+    }
+
+    fn is_shared(&self) -> bool {
+        self.records.is_shared()
+    }
+
+    fn versions<'a>(
+        &'a self,
+        keys: &'a [&'a str],
+    ) -> BoxFuture<'a, Result<Vec<VersionState>, Error>> {
+        Box::pin(async { one_each(self.records.current(&self.scope, keys).await?, keys) })
+    }
+
+    fn keep<'a>(
+        &'a self,
+        versions: &'a [(&'a str, Token, Ttl)],
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        self.records.keep_versions(&self.scope, versions)
     }
 
     fn reserve<'a>(

@@ -102,6 +102,25 @@ impl<V: Send + Sync + 'static, C: Codec<V>> Store<V> for ComposedStore<V, C> {
         Box::pin(self.read_values(keys, intent))
     }
 
+    fn is_shared(&self) -> bool {
+        self.parts.gen_store.is_shared()
+    }
+
+    fn versions<'a>(
+        &'a self,
+        keys: &'a [&'a str],
+    ) -> BoxFuture<'a, Result<Vec<VersionState>, Error>> {
+        Box::pin(async { one_each(self.parts.gen_store.current(&self.scope, keys).await?, keys) })
+    }
+
+    fn keep<'a>(
+        &'a self,
+        versions: &'a [(&'a str, Token, Ttl)],
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        // A value has a TTL of its own in the provider, which this does not touch.
+        Box::pin(async { self.parts.gen_store.confirm(&self.scope, versions).await.map(drop) })
+    }
+
     fn reserve<'a>(
         &'a self,
         keys: &'a [&'a str],

@@ -51,8 +51,9 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ComposedStore<V, C> {
 
     fn open_single(&self, bytes: &Bytes, state: VersionState) -> Result<Hit<V>, Flaw> {
         let frame = Annotated::decode(bytes)?;
-        self.scope.decode_metadata(frame.metadata)?;
-        self.open(frame.version, bytes.slice_ref(frame.payload), state)
+        self.scope.check_metadata(frame.metadata)?;
+        let hit = self.open(frame.version, bytes.slice_ref(frame.payload), state)?;
+        Ok(Hit { metadata: bytes.slice_ref(frame.metadata), ..hit })
     }
 
     /// Validates and decodes one stored value.

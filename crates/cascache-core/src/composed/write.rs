@@ -16,6 +16,7 @@ use crate::{BatchOutcome, Codec, Error, WriteOutcome};
 #[derive(Clone, Copy)]
 pub(super) struct Encoded<'a> {
     pub(super) member: Member<'a>,
+    pub(super) metadata: &'a [u8],
     pub(super) ttl: Ttl,
 }
 
@@ -34,7 +35,7 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ComposedStore<V, C> {
         for (fill, payload) in fills.iter().zip(&payloads) {
             if let Ok(payload) = payload {
                 let member = Member::new(fill.key, fill.token.to_bits(), payload);
-                values.push(Encoded { member, ttl: fill.ttl });
+                values.push(Encoded { member, metadata: fill.metadata, ttl: fill.ttl });
             }
         }
 
@@ -82,7 +83,7 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ComposedStore<V, C> {
     pub(super) fn single_entry(&self, value: &Encoded<'_>) -> Result<(String, Entry), Error> {
         let name = self.single_names.name(value.member.key);
         let Member { version, payload, .. } = value.member;
-        let frame = Annotated { version, metadata: &self.scope.encode_metadata(), payload }
+        let frame = Annotated { version, metadata: value.metadata, payload }
             .encode()
             .map_err(Error::of_frame)?;
         let input = CostInput { key: &name, bytes: &frame, kind: EntryKind::Single, members: 1 };

@@ -48,11 +48,18 @@ struct Flight<T> {
 /// What a caller on a flight should do next.
 pub(crate) enum Turn<T> {
     /// Take another caller's result.
-    Shared(Arc<T>),
+    Shared(Arc<T>, Began),
     /// Run its own loader, then [`complete`](Caller::complete) or [`fail`](Caller::fail).
     Load,
     /// Ask again when it is woken, or at this time.
     WaitUntil(Duration),
+}
+
+/// When a load began, as against when a caller came.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Began {
+    BeforeCaller,
+    AfterCaller,
 }
 
 /// A caller's place on a flight. If it is dropped while it loads, a waiter takes over.
@@ -128,14 +135,23 @@ impl<T> Caller<'_, T> {
         self.flight_id.1
     }
 
-    pub(crate) fn poll_turn(&mut self, now: Duration, waker: &Waker) -> Turn<T> {
+    pub(crate) fn is_loading(&self) -> bool {
+        matches!(self.state, State::Loading(_))
+    }
+
+    /// With no `waker` the caller cannot wait, so it loads unless there is a result.
+    pub(crate) fn poll_turn(&mut self, now: Duration, waker: Option<&Waker>) -> Turn<T> {
         if self.state != State::Waiting {
             return Turn::Load;
         }
         match self.flight.lock().schedule.poll(self.id, now, waker) {
-            Step::Take((_, result)) => {
+            Step::Take(load, result) => {
                 self.state = State::Done;
-                Turn::Shared(result)
+                let is_later = load >= self.first_later_load;
+                Turn::Shared(
+                    result,
+                    if is_later { Began::AfterCaller } else { Began::BeforeCaller },
+                )
             }
             Step::Load(load) => {
                 self.state = State::Loading(load);

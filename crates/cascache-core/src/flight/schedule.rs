@@ -36,7 +36,7 @@ pub(super) enum Accepts {
 
 /// What a caller should do next.
 pub(super) enum Step<T> {
-    Take((LoadId, Arc<T>)),
+    Take(LoadId, Arc<T>),
     Load(LoadId),
     WaitUntil(Duration),
 }
@@ -114,20 +114,25 @@ impl<T> Schedule<T> {
     }
 
     /// The next step of a waiter. If that is to wait, `waker` hears of any change before then.
-    pub(super) fn poll(&mut self, caller: CallerId, now: Duration, waker: &Waker) -> Step<T> {
-        if let Some(result) = self.results.remove(&caller) {
-            return Step::Take(result);
+    /// With no `waker` it does not wait.
+    pub(super) fn poll(
+        &mut self,
+        caller: CallerId,
+        now: Duration,
+        waker: Option<&Waker>,
+    ) -> Step<T> {
+        if let Some((load, result)) = self.results.remove(&caller) {
+            return Step::Take(load, result);
         }
         let due = self.due(caller);
-        if now >= due {
-            return Step::Load(self.start_early(caller, now));
+        if now >= due || waker.is_none() {
+            return Step::Load(self.start_for(caller, now));
         }
-        self.waiters.entry(caller).and_modify(|waiter| waiter.waker = Some(waker.clone()));
+        self.waiters.entry(caller).and_modify(|waiter| waiter.waker = waker.cloned());
         Step::WaitUntil(due)
     }
 
-    /// Starts a load for a waiter, whether or not it is due.
-    pub(super) fn start_early(&mut self, caller: CallerId, now: Duration) -> LoadId {
+    fn start_for(&mut self, caller: CallerId, now: Duration) -> LoadId {
         let waiter = self.waiters.remove(&caller);
         if waiter.is_some_and(|waiter| self.must_hedge(&waiter)) && now >= self.next_hedge() {
             self.hedges += 1;
@@ -245,8 +250,9 @@ mod tests {
     /// Polls all waiters, newest first, and returns those who start a load.
     fn starters(schedule: &mut Schedule<&str>, now: Duration) -> Vec<CallerId> {
         let mut callers: Vec<_> = schedule.waiters.keys().rev().copied().collect();
-        callers
-            .retain(|caller| matches!(schedule.poll(*caller, now, Waker::noop()), Step::Load(_)));
+        callers.retain(|caller| {
+            matches!(schedule.poll(*caller, now, Some(Waker::noop())), Step::Load(_))
+        });
         callers
     }
 
@@ -270,11 +276,11 @@ mod tests {
     #[test]
     fn a_waiter_that_is_not_polled_loses_its_turn() {
         let mut schedule = waiting(3, Accepts::Running);
-        let mut starts = |now| matches!(schedule.poll(2, now, Waker::noop()), Step::Load(_));
+        let mut starts = |now| matches!(schedule.poll(2, now, Some(Waker::noop())), Step::Load(_));
         assert_eq!([SECOND, SECOND + GRACE].map(&mut starts), [false, true]);
 
         schedule.end_load(2, Ending::Cancelled, 2 * SECOND);
-        let mut starts = |now| matches!(schedule.poll(1, now, Waker::noop()), Step::Load(_));
+        let mut starts = |now| matches!(schedule.poll(1, now, Some(Waker::noop())), Step::Load(_));
         assert_eq!([2 * SECOND, 2 * SECOND + GRACE].map(&mut starts), [false, true]);
     }
 
@@ -283,9 +289,9 @@ mod tests {
         let mut schedule = waiting(4, Accepts::Running);
         assert_eq!(starters(&mut schedule, SECOND), [1]);
         schedule.end_load(2, Ending::Cancelled, SECOND);
-        assert!(matches!(schedule.poll(3, SECOND, Waker::noop()), Step::WaitUntil(_)));
+        assert!(matches!(schedule.poll(3, SECOND, Some(Waker::noop())), Step::WaitUntil(_)));
         assert!(schedule.leave(4).is_some(), "the turn passes on");
-        assert!(matches!(schedule.poll(2, SECOND, Waker::noop()), Step::WaitUntil(_)));
+        assert!(matches!(schedule.poll(2, SECOND, Some(Waker::noop())), Step::WaitUntil(_)));
         assert_eq!(starters(&mut schedule, SECOND), [3]);
     }
 

@@ -24,7 +24,7 @@ pub enum EventKind {
     FillRejected,
     /// A value was not stored, because its key was invalidated while it loaded.
     FillLost,
-    /// A key or a value is over a limit, or the value cannot be encoded.
+    /// A key or a value is over a limit, the value cannot be encoded, or its sources are used wrongly.
     Uncacheable,
     /// Whatever holds the values failed.
     StoreError,
@@ -64,8 +64,11 @@ pub enum Reason {
     GuardRejected,
     /// A read guard failed.
     GuardFailed,
-    /// A cache of another [schema](crate::Builder::schema) stored it.
+    /// A cache of another [schema](crate::Builder::schema) stored it, or one that differs in whether
+    /// it has sources.
     OtherSchema,
+    /// It is derived, and one of its sources has been invalidated or has expired.
+    SourceChanged,
 }
 
 impl<'a> Event<'a> {
@@ -163,6 +166,7 @@ impl Reason {
             Self::GuardRejected => "guard_rejected",
             Self::GuardFailed => "guard_failed",
             Self::OtherSchema => "other_schema",
+            Self::SourceChanged => "source_changed",
         }
     }
 

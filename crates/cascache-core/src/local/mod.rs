@@ -76,6 +76,10 @@ impl Default for LocalGenStore {
 }
 
 impl GenStore for LocalGenStore {
+    fn is_shared(&self) -> bool {
+        false
+    }
+
     fn current<'a>(
         &'a self,
         scope: &'a Scope,

@@ -4,6 +4,7 @@ use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use cascache_core::backend::Token;
+use cascache_core::internal::LocalValue;
 use cascache_quickcache::internal::{Capacity, Item, Shards};
 
 use crate::board::Change;
@@ -11,8 +12,11 @@ use crate::board::Change;
 /// Keys share local versions, which keeps those bounded. A clash only costs a copy.
 const VERSIONS_PER_SHARD: usize = 256;
 
+/// With no value, it is a version that Redis has confirmed, for the values derived from its key.
+pub(super) type LocalCopy<V> = LocalValue<Option<V>>;
+
 pub(super) struct Copies<V> {
-    shards: Shards<(V, Token), Box<[u64; VERSIONS_PER_SHARD]>>,
+    shards: Shards<LocalCopy<V>, Box<[u64; VERSIONS_PER_SHARD]>>,
     /// In nanoseconds on the cache's clock.
     lease_until: AtomicU64,
 }
@@ -32,11 +36,16 @@ impl<V: Clone> Copies<V> {
     /// The lease first and the copy second: the other way round, a renewal could drop the copy and
     /// extend the lease in between.
     #[inline]
-    pub(super) fn get(&self, key: &str, now: Duration) -> Option<(V, Token)> {
+    pub(super) fn get<R>(
+        &self,
+        key: &str,
+        now: Duration,
+        look: impl FnOnce(&LocalCopy<V>) -> Option<R>,
+    ) -> Option<R> {
         if nanos(now) >= self.lease_until.load(SeqCst) {
             return None;
         }
-        self.shards.get(key, now, |item| item.value.clone())
+        self.shards.get(key, now, |item| look(&item.value))?
     }
 
     pub(super) fn version(&self, key: &str) -> LocalVersion {
@@ -47,7 +56,7 @@ impl<V: Clone> Copies<V> {
         &self,
         key: &str,
         version: LocalVersion,
-        value: (V, Token),
+        value: LocalCopy<V>,
         until: Duration,
         now: Duration,
     ) {
@@ -56,6 +65,15 @@ impl<V: Clone> Copies<V> {
         if shard.extra[self.version_index(key)] == version.0 && shard.map.admits(1) {
             shard.map.insert(key, Item { value, until, weight: 1 }, &mut evicted);
         }
+    }
+
+    /// Drops the copy of `key` unless it has the version that Redis has. Tells whether one is left.
+    pub(super) fn reconcile(&self, key: &str, current: Option<Token>, now: Duration) -> bool {
+        let mut shard = self.shards.write(key);
+        let outdated = shard.map.remove_if(key, |item| Some(item.value.token) != current);
+        let is_left = shard.map.get(key, now).is_some();
+        drop((shard, outdated));
+        is_left
     }
 
     pub(super) fn drop_copies(&self, change: Change<'_>) {

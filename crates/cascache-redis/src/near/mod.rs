@@ -66,7 +66,7 @@ impl<V: Clone + Send + Sync + 'static, C: Codec<V>> IntoStore<V> for Near<C> {
         let settled = watch::Sender::new(None);
         let records =
             RedisRecords::new(backend.clone()).with_role(Role::Member(settled.subscribe()));
-        let remote = Colocated::new(records, codec).into_store(scope.clone())?;
+        let remote = Colocated::new(records.clone(), codec).into_store(scope.clone())?;
         let copies = Arc::new(Copies::new(capacity));
         let node = Node {
             backend: backend.clone(),
@@ -78,7 +78,14 @@ impl<V: Clone + Send + Sync + 'static, C: Codec<V>> IntoStore<V> for Near<C> {
         };
         let (stop, stopped) = oneshot::channel();
         backend.router().spawn(node.run(stopped));
-        Ok(Box::new(NearStore { remote, copies, backend, scope, stop: Mutex::new(Some(stop)) }))
+        Ok(Box::new(NearStore {
+            remote,
+            records,
+            copies,
+            backend,
+            scope,
+            stop: Mutex::new(Some(stop)),
+        }))
     }
 }
 

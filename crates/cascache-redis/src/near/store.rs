@@ -3,18 +3,20 @@
 use std::sync::Arc;
 
 use cascache_core::backend::{
-    BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, VersionState,
+    BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, Ttl, VersionState,
 };
 use cascache_core::internal::{Filled, Mutex, Store};
 use cascache_core::{Error, WriteOutcome};
 use tokio::sync::oneshot;
 
-use super::copies::Copies;
+use super::copies::{Copies, LocalCopy};
 use crate::board::Change;
-use crate::records::Backend;
+use crate::records::{Backend, RedisRecords, Timed};
 
 pub(super) struct NearStore<V> {
     pub(super) remote: Box<dyn Store<V>>,
+    /// Those under `remote`.
+    pub(super) records: RedisRecords,
     pub(super) copies: Arc<Copies<V>>,
     pub(super) backend: Backend,
     pub(super) scope: Scope,
@@ -24,11 +26,33 @@ pub(super) struct NearStore<V> {
 
 impl<V: Clone + Send + Sync + 'static> NearStore<V> {
     #[inline]
-    fn copy(&self, key: &str) -> Option<(V, Token)> {
+    fn copy<R>(&self, key: &str, look: impl FnOnce(&LocalCopy<V>) -> Option<R>) -> Option<R> {
         if self.backend.outbox().is_pending(self.scope.namespace(), key) {
             return None;
         }
-        self.copies.get(key, self.scope.now())
+        self.copies.get(key, self.scope.now(), look)
+    }
+
+    /// Gets the versions of `keys` from Redis by `ask`, and keeps them as it keeps copies.
+    async fn learn_versions(
+        &self,
+        keys: &[&str],
+        ask: impl Future<Output = Result<Vec<Timed>, Error>>,
+    ) -> Result<Vec<VersionState>, Error> {
+        let asked = self.scope.now();
+        let versions: Vec<_> = keys.iter().map(|key| self.copies.version(key)).collect();
+        let answers = ask.await?;
+        for ((key, version), (state, remaining)) in keys.iter().zip(versions).zip(&answers) {
+            let current =
+                if let VersionState::Current(token) = state { Some(*token) } else { None };
+            if !self.copies.reconcile(key, current, asked)
+                && let (Some(token), Some(remaining)) = (current, remaining)
+            {
+                let copy = LocalCopy::new(&self.scope, None, token, &[]);
+                self.copies.keep(key, version, copy, asked + *remaining, asked);
+            }
+        }
+        Ok(answers.into_iter().map(|(state, _)| state).collect())
     }
 
     async fn read_through(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
@@ -37,8 +61,8 @@ impl<V: Clone + Send + Sync + 'static> NearStore<V> {
         let mut answers = Vec::with_capacity(keys.len());
         let (mut missed, mut versions) = (Vec::new(), Vec::new());
         for (place, key) in keys.iter().enumerate() {
-            answers.push(match self.copy(key) {
-                Some((value, token)) => Found::Hit(Hit::local(value, token)),
+            answers.push(match self.peek_hit(key) {
+                Some(hit) => Found::Hit(hit),
                 None => {
                     missed.push(*key);
                     versions.push((place, self.copies.version(key)));
@@ -52,14 +76,11 @@ impl<V: Clone + Send + Sync + 'static> NearStore<V> {
         for ((place, version), found) in
             versions.into_iter().zip(self.remote.read(&missed, intent).await)
         {
-            if let Found::Hit(Hit { value, token, remaining: Some(remaining), .. }) = &found {
-                self.copies.keep(
-                    keys[place],
-                    version,
-                    (value.clone(), *token),
-                    asked + *remaining,
-                    asked,
-                );
+            if let Found::Hit(Hit { value, token, metadata, remaining: Some(remaining), .. }) =
+                &found
+            {
+                let copy = LocalCopy::new(&self.scope, Some(value.clone()), *token, metadata);
+                self.copies.keep(keys[place], version, copy, asked + *remaining, asked);
             }
             answers[place] = found;
         }
@@ -72,8 +93,14 @@ impl<V: Clone + Send + Sync + 'static> NearStore<V> {
         let filled = self.remote.fill(fills).await;
         for ((fill, version), outcome) in fills.iter().zip(versions).zip(&filled.outcomes) {
             if let Ok(WriteOutcome::Stored) = outcome {
+                let copy = LocalCopy::new(
+                    &self.scope,
+                    Some(fill.value.clone()),
+                    fill.token,
+                    fill.metadata,
+                );
                 let until = asked + fill.ttl.as_duration();
-                self.copies.keep(fill.key, version, (fill.value.clone(), fill.token), until, asked);
+                self.copies.keep(fill.key, version, copy, until, asked);
             }
         }
         filled
@@ -82,7 +109,33 @@ impl<V: Clone + Send + Sync + 'static> NearStore<V> {
 
 impl<V: Clone + Send + Sync + 'static> Store<V> for NearStore<V> {
     fn peek(&self, key: &str) -> Option<V> {
-        self.copy(key).map(|(value, _)| value)
+        self.copy(key, |copy| copy.value.clone())
+    }
+
+    fn peek_hit(&self, key: &str) -> Option<Hit<V>> {
+        self.copy(key, |copy| Some(copy.hit(copy.value.clone()?)))
+    }
+
+    fn peek_version(&self, key: &str) -> Option<Token> {
+        self.copy(key, |copy| Some(copy.token))
+    }
+
+    fn is_shared(&self) -> bool {
+        true
+    }
+
+    fn versions<'a>(
+        &'a self,
+        keys: &'a [&'a str],
+    ) -> BoxFuture<'a, Result<Vec<VersionState>, Error>> {
+        Box::pin(self.learn_versions(keys, self.records.versions(&self.scope, keys)))
+    }
+
+    fn keep<'a>(
+        &'a self,
+        versions: &'a [(&'a str, Token, Ttl)],
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        self.remote.keep(versions)
     }
 
     fn read<'a>(&'a self, keys: &'a [&'a str], intent: Intent) -> BoxFuture<'a, Vec<Found<V>>> {
@@ -93,7 +146,7 @@ impl<V: Clone + Send + Sync + 'static> Store<V> for NearStore<V> {
         &'a self,
         keys: &'a [&'a str],
     ) -> BoxFuture<'a, Result<Vec<VersionState>, Error>> {
-        self.remote.reserve(keys)
+        Box::pin(self.learn_versions(keys, self.records.reserve_versions(&self.scope, keys)))
     }
 
     fn fill<'a>(&'a self, fills: &'a [Fill<'a, V>]) -> BoxFuture<'a, Filled> {

@@ -78,7 +78,7 @@ impl Record {
     }
 }
 
-fn token_of(bytes: [u8; 8]) -> Token {
+pub(super) fn token_of(bytes: [u8; 8]) -> Token {
     Token::from_bits(u64::from_be_bytes(bytes))
 }
 

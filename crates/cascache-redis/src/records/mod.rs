@@ -8,6 +8,7 @@ mod invalidate;
 mod lookup;
 mod outbox;
 mod scripts;
+mod versions;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,6 +25,7 @@ pub use self::format::decode_any;
 pub(crate) use self::lookup::discard_op;
 use self::lookup::{Via, Want};
 use self::outbox::Origin;
+pub(crate) use self::versions::Timed;
 
 use crate::board::Role;
 use crate::transport::{Op, Router, SizeEstimate};
@@ -85,20 +87,10 @@ impl RedisRecords {
         }
         results
     }
+}
 
-    async fn states(
-        &self,
-        scope: &Scope,
-        keys: &[&str],
-        want: Want,
-    ) -> Result<Vec<VersionState>, Error> {
-        let via = if want == Want::Version { Via::Script } else { self.via() };
-        self.lookup(scope, keys, want, via)
-            .await
-            .into_iter()
-            .map(|seen| Ok(seen?.state()))
-            .collect()
-    }
+fn states(versions: Result<Vec<Timed>, Error>) -> Result<Vec<VersionState>, Error> {
+    Ok(versions?.into_iter().map(|(state, _)| state).collect())
 }
 
 /// The Redis key of the record of `key`.
@@ -127,7 +119,7 @@ impl GenStore for RedisRecords {
         scope: &'a Scope,
         keys: &'a [&'a str],
     ) -> BoxFuture<'a, Result<Vec<VersionState>, Error>> {
-        Box::pin(self.states(scope, keys, Want::Look))
+        Box::pin(async { states(self.versions(scope, keys).await) })
     }
 
     fn reserve<'a>(
@@ -135,7 +127,7 @@ impl GenStore for RedisRecords {
         scope: &'a Scope,
         keys: &'a [&'a str],
     ) -> BoxFuture<'a, Result<Vec<VersionState>, Error>> {
-        Box::pin(self.states(scope, keys, Want::Version))
+        Box::pin(async { states(self.reserve_versions(scope, keys).await) })
     }
 
     fn confirm<'a>(
@@ -212,6 +204,17 @@ impl KeyMutator for RedisRecords {
             };
             results.into_iter().map(|result| result.map(outcome)).collect()
         })
+    }
+
+    fn keep_versions<'a>(
+        &'a self,
+        scope: &'a Scope,
+        versions: &'a [(&'a str, Token, Ttl)],
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        let keep = |&(key, token, ttl): &(&str, Token, Ttl)| {
+            Op::per_key(&scripts::KEEP, name(scope, key), [token.into(), ttl.into()])
+        };
+        Box::pin(self.router().run_all(versions.iter().map(keep).collect()))
     }
 
     fn keeps_metadata(&self) -> bool {

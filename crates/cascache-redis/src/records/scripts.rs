@@ -15,6 +15,8 @@ macro_rules! script {
 pub(super) static LOOKUP: Script = script!("lua/lookup.lua").returning_values();
 pub(super) static FILL: Script = script!("lua/fill.lua");
 pub(super) static CONFIRM: Script = script!("lua/confirm.lua");
+pub(super) static VERSIONS: Script = script!("lua/versions.lua");
+pub(super) static KEEP: Script = script!("lua/keep.lua");
 pub(super) static RETIRE: Script = script!("lua/retire.lua");
 pub(super) static DISCARD: Script = script!("lua/discard.lua");
 pub(super) static INVALIDATE: Script = script!("lua/invalidate.lua").only_deleting();

@@ -26,6 +26,11 @@ impl SizeEstimate {
         (if bytes == UNKNOWN { GUESS_IF_UNKNOWN } else { bytes }) / BYTES_PER_WEIGHT
     }
 
+    /// Whether values have been seen, and were several KiB each.
+    pub(crate) fn are_known_to_be_large(&self) -> bool {
+        (2 * BYTES_PER_WEIGHT..UNKNOWN).contains(&self.0.load(Relaxed))
+    }
+
     /// Takes in that the values of `keys` keys had `bytes` together.
     pub(crate) fn observe(&self, keys: usize, bytes: usize) {
         let mean = match self.0.load(Relaxed) {

@@ -1,7 +1,13 @@
 //! The limits on keys, and their names in a backend.
 
+mod text;
+mod typed;
+
 use xxhash_rust::xxh3::Xxh3Default;
 
+pub(crate) use self::text::KeyList;
+pub use self::text::KeyText;
+pub use self::typed::{AsKey, Key, TakesLoader};
 use crate::{Error, ErrorKind};
 
 const MAX_KEY_LEN: usize = u16::MAX as usize;

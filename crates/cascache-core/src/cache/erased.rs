@@ -1,0 +1,101 @@
+//! A cache without its types, as derived values and [`Changes`](crate::Changes) need it.
+
+use super::Core;
+use crate::Error;
+use crate::backend::{BoxFuture, Revocation, Scope, Token, Ttl, VersionState};
+
+pub(crate) trait AnyCache: Send + Sync {
+    fn scope(&self) -> &Scope;
+
+    /// Whether other processes see its versions.
+    fn is_shared(&self) -> bool;
+
+    /// Whether `token` is known, without asking anybody, to be the version of `key`.
+    fn confirms(&self, key: &str, token: Token) -> bool;
+
+    /// The store's own word on each key. `None` if the cache is disabled or closed.
+    fn versions<'a>(
+        &'a self,
+        keys: &'a [&'a str],
+    ) -> Option<BoxFuture<'a, Result<Vec<VersionState>, Error>>>;
+
+    /// Keeps each version that has no value for at least the given time.
+    fn keep<'a>(
+        &'a self,
+        versions: &'a [(&'a str, Token, Ttl)],
+    ) -> BoxFuture<'a, Result<(), Error>>;
+
+    fn hold_ttl(&self) -> Ttl;
+
+    /// Fails if the cache is closed or a key is invalid.
+    fn check(&self, keys: &[&str]) -> Result<(), Error>;
+
+    /// Revokes the valid ones among `keys`. The error names all that are invalid or unconfirmed.
+    fn revoke_valid<'a>(
+        &'a self,
+        keys: &'a [&'a str],
+        how: Step,
+    ) -> BoxFuture<'a, Result<(), Error>>;
+}
+
+/// A [`Revocation`] of keys, without the keys.
+#[derive(Clone, Copy)]
+pub(crate) enum Step {
+    Invalidate,
+    Hold { writer: Token, ttl: Ttl },
+    Release { writer: Token },
+}
+
+impl Step {
+    pub(super) fn on<'a>(self, keys: &'a [&'a str]) -> Revocation<'a> {
+        match self {
+            Self::Invalidate => Revocation::Keys(keys),
+            Self::Hold { writer, ttl } => Revocation::Hold { keys, writer, ttl },
+            Self::Release { writer } => Revocation::Release { keys, writer },
+        }
+    }
+}
+
+impl<V: Clone + Send + Sync + 'static> AnyCache for Core<V> {
+    fn scope(&self) -> &Scope {
+        &self.scope
+    }
+
+    fn is_shared(&self) -> bool {
+        self.store.is_shared()
+    }
+
+    fn confirms(&self, key: &str, token: Token) -> bool {
+        self.is_serving() && self.store.peek_version(key) == Some(token)
+    }
+
+    fn versions<'a>(
+        &'a self,
+        keys: &'a [&'a str],
+    ) -> Option<BoxFuture<'a, Result<Vec<VersionState>, Error>>> {
+        self.is_serving().then(|| self.store.versions(keys))
+    }
+
+    fn keep<'a>(
+        &'a self,
+        versions: &'a [(&'a str, Token, Ttl)],
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        self.store.keep(versions)
+    }
+
+    fn hold_ttl(&self) -> Ttl {
+        self.hold_ttl
+    }
+
+    fn check(&self, keys: &[&str]) -> Result<(), Error> {
+        Self::check(self, keys)
+    }
+
+    fn revoke_valid<'a>(
+        &'a self,
+        keys: &'a [&'a str],
+        how: Step,
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(Self::revoke_valid(self, keys, how))
+    }
+}

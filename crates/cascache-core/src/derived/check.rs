@@ -1,0 +1,94 @@
+//! Checking the sources of values, each through its own store.
+
+use std::collections::{BTreeMap, HashMap};
+
+use cascache_wire::internal::{Metadata, Source};
+use futures_util::future::join_all;
+
+use super::{Basis, Sourced};
+use crate::Error;
+use crate::backend::{Token, Ttl, VersionState};
+use crate::hooks::EventKind;
+
+/// What a check has found of one value's sources. The worst one counts.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Verdict {
+    Current,
+    /// A store could not be asked. The value may be good, but cannot be served.
+    Unknown,
+    /// A store has another version by now, or none.
+    Changed,
+}
+
+/// For each key of one source, the values that wait for its answer and the version that each needs.
+type Questions<'a> = HashMap<&'a str, Vec<(usize, Token)>>;
+
+impl Sourced<'_> {
+    /// Whether all the sources in `metadata` are confirmed by what this process has at hand.
+    #[inline]
+    pub(crate) fn confirm_locally(self, metadata: &[u8]) -> bool {
+        Metadata::sources_in(metadata).all(|source| self.confirms(source))
+    }
+
+    /// A verdict on the value of each `metadata`. All stores are asked at once, and for each key once.
+    pub(crate) async fn check(self, metadata: &[&[u8]]) -> Vec<Verdict> {
+        let mut questions = BTreeMap::<&str, Questions<'_>>::new();
+        for (place, metadata) in metadata.iter().enumerate() {
+            // A local copy can confirm a version but never refute one: it may be the older of the two.
+            for source in Metadata::sources_in(metadata).filter(|source| !self.confirms(*source)) {
+                let askers =
+                    questions.entry(source.namespace).or_default().entry(source.key).or_default();
+                askers.push((place, Token::from_bits(source.version)));
+            }
+        }
+        let asked: Vec<_> =
+            questions.iter().map(|(namespace, questions)| self.ask(namespace, questions)).collect();
+        let mut verdicts = vec![Verdict::Current; metadata.len()];
+        for (place, verdict) in join_all(asked).await.into_iter().flatten() {
+            verdicts[place] = verdicts[place].max(verdict);
+        }
+        verdicts
+    }
+
+    /// Keeps the sources that have no value of their own for as long as a value of this `ttl`.
+    pub(crate) async fn keep(self, basis: &Basis, ttl: Ttl) {
+        let mut kept = Vec::new();
+        for (namespace, keys) in &basis.valueless {
+            let Some(source) = self.source(namespace) else { continue };
+            let versions: Vec<_> = keys.iter().map(|(key, token)| (&**key, *token, ttl)).collect();
+            kept.push(async move {
+                source.keep(&versions).await.map_err(|error| self.report(namespace, error))
+            });
+        }
+        join_all(kept).await;
+    }
+
+    #[inline]
+    fn confirms(self, Source { namespace, key, version }: Source<'_>) -> bool {
+        self.source(namespace).is_some_and(|source| source.confirms(key, Token::from_bits(version)))
+    }
+
+    async fn ask(self, namespace: &str, questions: &Questions<'_>) -> Vec<(usize, Verdict)> {
+        let keys: Vec<_> = questions.keys().copied().collect();
+        // Another deploy may have stored the value, with a source that this one does not know.
+        let states = match self.source(namespace).and_then(|source| source.versions(&keys)) {
+            Some(states) => states.await.map_err(|error| self.report(namespace, error)).ok(),
+            None => None,
+        };
+        let mut verdicts = Vec::new();
+        for (at, askers) in questions.values().enumerate() {
+            let verdict = |token| match states.as_ref().map(|states| states[at]) {
+                Some(state) if state == VersionState::Current(token) => Verdict::Current,
+                Some(_) => Verdict::Changed,
+                None => Verdict::Unknown,
+            };
+            verdicts.extend(askers.iter().map(|&(place, token)| (place, verdict(token))));
+        }
+        verdicts
+    }
+
+    fn report(self, namespace: &str, error: Error) {
+        let error = error.context(format_args!("the source `{namespace}`"));
+        self.cache.scope().report(EventKind::VersionStoreError, &error);
+    }
+}
