@@ -3,6 +3,7 @@
 //! They also keep time while the caller's runtime, or a connection's, stands still.
 
 use std::collections::BTreeMap;
+use std::panic::catch_unwind;
 use std::pin::{Pin, pin};
 use std::sync::{Condvar, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::task::{Context, Poll, Waker};
@@ -148,7 +149,8 @@ impl Timer {
             let due: Vec<_> = due.map(|(_, waker)| waker).collect();
             if !due.is_empty() {
                 drop(state);
-                due.into_iter().for_each(Waker::wake);
+                // One executor's panic must not stop the timers of all.
+                due.into_iter().for_each(|waker| drop(catch_unwind(|| waker.wake())));
                 last_busy = now;
                 continue;
             }

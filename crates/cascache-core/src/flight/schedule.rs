@@ -12,7 +12,7 @@ use std::time::Duration;
 /// How long the caller whose turn it is has to take it before any other may. Also the longest that
 /// a caller waits for a load to start when it may take none of those that run.
 const GRACE: Duration = Duration::from_millis(25);
-/// With this many loads running, more start only as hedges.
+/// With this many loads running, more start only as hedges, or if none can be counted on.
 const MAX_LOADS: usize = 16;
 /// A waiter that has seen this many loads fail stops queueing behind the next.
 const MAX_FAILURES: u64 = 2;
@@ -99,7 +99,7 @@ impl<T> Schedule<T> {
         accepts: Accepts,
         now: Duration,
     ) -> Option<LoadId> {
-        if !self.has_reliable_load(0) && self.running.len() < MAX_LOADS {
+        if !self.has_reliable_load(0) {
             return Some(self.start_load(now));
         }
         let waiter = Waiter {
@@ -210,7 +210,8 @@ impl<T> Schedule<T> {
 
     /// Whether a load of this waiter's could only be a hedge against those that run.
     fn must_hedge(&self, waiter: &Waiter) -> bool {
-        self.has_reliable_load(waiter.earliest_load) || self.running.len() >= MAX_LOADS
+        let is_full = self.running.len() >= MAX_LOADS;
+        self.has_reliable_load(if is_full { 0 } else { waiter.earliest_load })
     }
 
     fn next_hedge(&self) -> Duration {
@@ -320,7 +321,9 @@ mod tests {
         }
         assert_eq!(schedule.running.len(), MAX_LOADS);
         assert_eq!(starters(&mut schedule, GRACE * 15 + SECOND), [16]);
-        schedule.end_load(17, Ending::Loaded("row"), 2 * SECOND);
-        assert_eq!(schedule.enter(40, Accepts::From(18), 2 * SECOND), Some(18));
+        schedule.end_load(17, Ending::Cancelled, 2 * SECOND);
+        assert_eq!(starters(&mut schedule, 2 * SECOND), [39]);
+        schedule.end_load(18, Ending::Loaded("row"), 2 * SECOND);
+        assert!(schedule.running.is_empty());
     }
 }

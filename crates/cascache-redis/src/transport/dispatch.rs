@@ -241,7 +241,8 @@ impl Batch {
                         ticket: Ticket { place, attempts: attempts + 1 },
                         call: *call,
                     });
-                    self.deadline = Some(deadline);
+                    // A heavy request may have been given more time than its deadline.
+                    self.deadline = Some(deadline).filter(|deadline| Instant::now() < *deadline);
                 }
                 last => self.outcomes[place] = Some(last),
             }

@@ -9,7 +9,8 @@ use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use cascache_core::{Error, ErrorKind};
-use futures_util::future::{MaybeDone, maybe_done};
+use futures_util::FutureExt;
+use futures_util::future::{Fuse, FusedFuture, MaybeDone, maybe_done};
 use tokio::sync::watch;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
@@ -19,7 +20,7 @@ use super::link::{Link, timed_out};
 use super::pipeline::{Peer, Pipeline, Shortcuts};
 use super::queues::Queues;
 use super::replication::Replicas;
-use super::runtime::{TICKS, timeout_while_running};
+use super::runtime::TICKS;
 use super::window::{Room, Silence, Window};
 use super::{Backoff, Stamp};
 use crate::client::Reply;
@@ -45,12 +46,16 @@ pub(super) enum Health {
     Down(Error),
 }
 
+/// A new link, and the reply to its identity probe.
+type Opened = (Link, Reply);
+
 /// How a link ended.
 enum Break {
     /// The socket closed. That is routine, so calls wait for one reconnect and go again.
     Cut(Error),
-    /// We gave up on a reply of this many values. Its calls go again, in smaller parts.
-    Oversized(usize),
+    /// A reply to this many reads is still coming, while the server has answered on a spare link. Its
+    /// calls go again on that one, in smaller parts.
+    Clogged(usize, Opened),
     /// The server is silent or unfit.
     Down(Error),
 }
@@ -77,9 +82,9 @@ pub(super) async fn run(
     let (stamp, replicas, is_suspect, full_until) = Default::default();
     let mut driver =
         Driver { context, address, queues, status, stamp, replicas, is_suspect, full_until };
-    let (mut backoff, mut limit) = (Backoff::after_failure(), None);
+    let (mut backoff, mut spare) = (Backoff::after_failure(), None);
     while !driver.queues.is_closed() {
-        let broken = match driver.connect(limit.take()).await {
+        let broken = match driver.connect(spare.take()).await {
             Ok((link, stamp)) => {
                 backoff.reset();
                 driver.serve(&link, stamp).await
@@ -89,21 +94,17 @@ pub(super) async fn run(
         driver.context.refresh_topology();
         match broken {
             Some(Break::Down(error)) => driver.refuse_for(backoff.pause(), error).await,
-            // If the server is silent after all, it has had half of its time.
-            Some(Break::Oversized(_)) => limit = Some(driver.context.options().timeout / 2),
+            Some(Break::Clogged(_, opened)) => spare = Some(opened),
             Some(Break::Cut(_)) | None => {}
         }
     }
 }
 
 impl Driver {
-    async fn connect(&mut self, limit: Option<Duration>) -> Result<(Link, Stamp), Error> {
-        let open = self.context.dialer.open_primary(&self.address);
-        let (link, identity) = match limit {
-            Some(limit) => {
-                timeout_while_running(limit, open).await.ok_or_else(|| self.timed_out())??
-            }
-            None => open.await?,
+    async fn connect(&mut self, spare: Option<Opened>) -> Result<(Link, Stamp), Error> {
+        let (link, identity) = match spare {
+            Some(opened) => opened,
+            None => self.context.dialer.open_primary(&self.address).await?,
         };
         let is_reconnect = self.stamp.is_some();
         let stamp = self.verify(&link, &identity)?;
@@ -150,21 +151,26 @@ impl Driver {
             (Window::default(), VecDeque::new(), VecDeque::new());
         let mut ticks = interval(self.context.options().timeout / TICKS);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+        let (context, address) = (Arc::clone(&self.context), self.address.clone());
+        // Only a second link can tell a reply that is too large from a server that is slow.
+        let mut spare = Fuse::terminated();
         let broken = loop {
             let room = window.room();
             tokio::select! {
                 biased;
                 replies = first_of(&mut exchanges) => {
                     window.answered();
+                    spare = Fuse::terminated();
                     if let Err(broken) = self.receive(link, &mut peer, &mut pipelines, replies) {
                         break broken;
                     }
                 }
                 _ = ticks.tick(), if !window.is_empty() => match window.tick() {
                     Silence::Nothing => {}
-                    Silence::Oversized(values) => break Break::Oversized(values),
+                    Silence::Suspect => spare = Box::pin(context.dialer.open_primary(&address)).fuse(),
                     Silence::Down => break Break::Down(self.timed_out()),
                 },
+                Ok(opened) = &mut spare, if !spare.is_terminated() => break Break::Clogged(window.oldest_reads(), opened),
                 first = self.queues.next(room), if room != Room::None => {
                     let requests = self.queues.batch(first?, room);
                     if !requests.is_empty() {
@@ -212,7 +218,7 @@ impl Driver {
         for pipeline in pipelines {
             match broken {
                 Break::Cut(error) => pipeline.retry(error),
-                Break::Oversized(values) => pipeline.retry_in_parts(*values, &self.timed_out()),
+                Break::Clogged(reads, _) => pipeline.retry_in_parts(*reads, &self.timed_out()),
                 Break::Down(error) => pipeline.fail(error),
             }
         }

@@ -181,8 +181,8 @@ impl Op {
         }
     }
 
-    /// The [weight](super::size) of what it sends.
-    pub(super) fn weight(&self) -> usize {
+    /// The weight of what it sends: one for each key and each KiB.
+    pub fn weight(&self) -> usize {
         let (keys, bytes) = match &self.action {
             Action::Get(_) => (1, 0),
             Action::PerKey(_, args) => (1, args.iter().map(Arg::len).sum()),

@@ -16,8 +16,10 @@ use super::link::timed_out;
 use super::queues::Queues;
 use crate::config::Address;
 
-/// A request of this weight queues apart, so that it holds up no invalidation or small read.
-const HEAVY: usize = 64;
+/// A request that moves this many KiB, or has this many calls, is heavy. It queues apart, so that it
+/// holds up no invalidation or small read.
+const HEAVY_KIB: usize = 8;
+const HEAVY_CALLS: usize = 256;
 /// How many more timeouts a heavy request may take, as long as the server answers others.
 const MAX_EXTENSIONS: usize = 3;
 
@@ -82,10 +84,10 @@ impl Primary {
         mut deadline: Instant,
     ) -> Result<Vec<Outcome>, Error> {
         self.check()?;
-        let (queue, extensions) = match weight_of(&calls, sizes.map(Arc::as_ref)) {
-            ..HEAVY => (&self.light, 0),
-            _ => (&self.heavy, MAX_EXTENSIONS),
-        };
+        let is_heavy = calls.len() >= HEAVY_CALLS
+            || weight_of(&calls, sizes.map(Arc::as_ref)) >= calls.len() + HEAVY_KIB;
+        let (queue, extensions) =
+            if is_heavy { (&self.heavy, MAX_EXTENSIONS) } else { (&self.light, 0) };
         let (done, outcomes) = oneshot::channel();
         let mut outcomes = pin!(async {
             queue.send(Request { calls, sizes: sizes.cloned(), done }).await.ok()?;

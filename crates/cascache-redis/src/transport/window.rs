@@ -9,15 +9,15 @@ use super::size::MAX_WEIGHT;
 const MAX_PIPELINES: usize = 4;
 /// With this much in flight, heavy requests wait: whatever is sent next queues behind all of it.
 const MAX_WEIGHT_FOR_HEAVY: usize = 2 * MAX_WEIGHT;
-/// A reply of no more values than this is not suspected of being too large.
-const FEW_VALUES: usize = 4;
+/// A reply to no more reads than this is not suspected of being too large.
+const FEW_READS: usize = 4;
 
 /// What a pipeline asks of the link.
 #[derive(Clone, Copy)]
 pub(super) struct Load {
     pub(super) weight: usize,
-    /// How many values of unknown size it brings back.
-    pub(super) values: usize,
+    /// How many of its calls bring back values of unknown size.
+    pub(super) reads: usize,
 }
 
 /// Which requests may be sent now.
@@ -32,8 +32,8 @@ pub(super) enum Room {
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Silence {
     Nothing,
-    /// Half the timeout is gone on a reply of this many values, which may be far too large.
-    Oversized(usize),
+    /// Half the timeout is gone on a reply to many reads, which may be far too large.
+    Suspect,
     Down,
 }
 
@@ -60,6 +60,10 @@ impl Window {
         }
     }
 
+    pub(super) fn oldest_reads(&self) -> usize {
+        self.in_flight.front().map_or(1, |load| load.reads)
+    }
+
     pub(super) fn sent(&mut self, load: Load) {
         self.in_flight.push_back(load);
     }
@@ -76,8 +80,8 @@ impl Window {
         self.silent_ticks += 1;
         if self.silent_ticks > TICKS {
             Silence::Down
-        } else if self.silent_ticks > TICKS / 2 && oldest.values > FEW_VALUES {
-            Silence::Oversized(oldest.values)
+        } else if self.silent_ticks == TICKS / 2 + 1 && oldest.reads > FEW_READS {
+            Silence::Suspect
         } else {
             Silence::Nothing
         }
@@ -88,7 +92,7 @@ impl Window {
 mod tests {
     use super::*;
 
-    const SMALL: Load = Load { weight: 1, values: 1 };
+    const SMALL: Load = Load { weight: 1, reads: 1 };
 
     fn ticks_until_news(window: &mut Window) -> (usize, Silence) {
         (1..).map(|tick| (tick, window.tick())).find(|(_, it)| *it != Silence::Nothing).unwrap()
@@ -98,7 +102,7 @@ mod tests {
     fn heavy_pipelines_leave_room_for_light_ones() {
         let mut window = Window::default();
         let rooms = [MAX_WEIGHT, MAX_WEIGHT, 1, 1].map(|weight| {
-            window.sent(Load { weight, values: 0 });
+            window.sent(Load { weight, reads: 0 });
             window.room()
         });
         assert_eq!(rooms, [Room::Any, Room::Light, Room::Light, Room::None]);
@@ -107,11 +111,11 @@ mod tests {
     #[test]
     fn only_unbroken_silence_counts() {
         let mut window = Window::default();
-        [SMALL, SMALL, Load { weight: 99, values: 99 }].into_iter().for_each(|it| window.sent(it));
+        [SMALL, SMALL, Load { weight: 99, reads: 99 }].into_iter().for_each(|it| window.sent(it));
         assert!((0..TICKS).all(|_| window.tick() == Silence::Nothing));
         window.answered();
         assert_eq!(ticks_until_news(&mut window), (9, Silence::Down));
         window.answered();
-        assert_eq!(ticks_until_news(&mut window), (5, Silence::Oversized(99)));
+        assert_eq!(ticks_until_news(&mut window), (5, Silence::Suspect));
     }
 }

@@ -24,6 +24,8 @@ pub(super) struct Batch<K: Kind> {
     pub(super) lane: usize,
     pub(super) writer: Token,
     serial: u64,
+    /// Tells it from a batch of the same writer and serial, from a restored snapshot of this machine.
+    nonce: Token,
     attempts: u64,
     pub(super) jobs: Vec<(Arc<str>, Job<K>)>,
     pub(super) first_sent: Instant,
@@ -42,6 +44,7 @@ impl<K: Kind> Batch<K> {
             lane,
             writer,
             serial,
+            nonce: Token::mint(),
             attempts: 0,
             jobs,
             first_sent: Instant::now(),
@@ -52,7 +55,7 @@ impl<K: Kind> Batch<K> {
     pub(super) fn op(&mut self, engine: &Engine<K>) -> Op {
         self.last_sent = engine.table.now();
         let mut keys = vec![Names::receipt(self.lane, self.writer)];
-        let mut args = vec![number(self.serial).into()];
+        let mut args = vec![number(self.serial).into(), self.nonce.into()];
         let mut bytes = 0;
         for (key, job) in &mut self.jobs {
             if self.attempts == 0 && bytes >= BYTES_PER_BATCH {
@@ -84,6 +87,10 @@ impl<K: Kind> Batch<K> {
 
     /// Ends every job with its part of `reply`, or fails and leaves them all as they are.
     pub(super) fn finish(&mut self, engine: &Engine<K>, reply: Reply) -> Result<(), Error> {
+        if matches!(&reply, Reply::Error(line) if line.starts_with("OVERTAKEN")) {
+            // This process never overtakes a batch that it still waits for, so it has a twin.
+            self.writer = Token::mint();
+        }
         let results = reply.into_results(self.jobs.len())?;
         engine.lanes[self.lane].lock().moved_on();
         for ((key, job), result) in self.jobs.drain(..).zip(results) {

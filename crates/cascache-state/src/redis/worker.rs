@@ -10,11 +10,13 @@ use tokio::time::{Instant, sleep, sleep_until, timeout_at};
 use super::batch::Batch;
 use super::engine::{Engine, closed};
 use super::kind::Kind;
-use super::transport::Backoff;
+use super::transport::{Backoff, Op};
 
 use super::names::LANES;
 
 const JOBS_PER_BATCH: usize = 256;
+/// In keys and KiB. Writers who wait for room see no progress until a round has ended.
+const WEIGHT_PER_ROUND: usize = 4_096;
 /// A batch is given up while its receipt, which lasts an hour, can still keep it from counting twice.
 const RETRY_FOR: Duration = Duration::from_secs(50 * 60);
 
@@ -26,6 +28,7 @@ struct Worker<K: Kind> {
     /// later batch of the same writer keeps it from running out of turn.
     unsettled: Vec<Option<Token>>,
     serial: u64,
+    next_lane: usize,
     backoff: Backoff,
     next_retry: Instant,
 }
@@ -37,6 +40,7 @@ pub(super) async fn run<K: Kind>(engine: Arc<Engine<K>>) {
         batches,
         unsettled: vec![None; LANES],
         serial: 0,
+        next_lane: 0,
         backoff: Backoff::after_failure(),
         next_retry: Instant::now(),
     };
@@ -60,9 +64,9 @@ impl<K: Kind> Worker<K> {
     async fn work(&mut self) {
         loop {
             let is_closing = self.engine.closing.get().is_some();
-            let lanes = self.due_lanes();
+            let (lanes, ops) = self.next_round();
             if !lanes.is_empty() {
-                self.send(lanes).await;
+                self.send(lanes, ops).await;
             } else if self.batches.iter().any(Option::is_some) {
                 let _ = timeout_at(self.next_retry, self.engine.work.notified()).await;
             } else if is_closing {
@@ -73,30 +77,41 @@ impl<K: Kind> Worker<K> {
         }
     }
 
-    fn due_lanes(&mut self) -> Vec<usize> {
+    /// The lanes to send next, and their ops. Each round goes on from where the last one stopped.
+    fn next_round(&mut self) -> (Vec<usize>, Vec<Op>) {
         let is_retry_due = self.next_retry <= Instant::now();
-        let is_due = |lane: &usize| {
-            if self.batches[*lane].is_some() {
-                return is_retry_due;
+        let (mut lanes, mut ops, mut weight) = (Vec::new(), Vec::new(), 0);
+        for _ in 0..LANES {
+            let lane = self.next_lane;
+            self.next_lane = (lane + 1) % LANES;
+            match &self.batches[lane] {
+                Some(_) if !is_retry_due => continue,
+                Some(_) => {}
+                None => self.batches[lane] = self.new_batch(lane),
             }
-            let jobs = self.engine.lanes[*lane].lock().take(JOBS_PER_BATCH);
-            if !jobs.is_empty() {
-                self.serial += 1;
-                let writer =
-                    self.unsettled[*lane].unwrap_or_else(|| self.engine.transport.writer());
-                self.batches[*lane] = Some(Batch::new(*lane, writer, self.serial, jobs));
+            let Some(batch) = &mut self.batches[lane] else { continue };
+            let op = batch.op(&self.engine);
+            weight += op.weight();
+            lanes.push(lane);
+            ops.push(op);
+            if weight >= WEIGHT_PER_ROUND {
+                break;
             }
-            self.batches[*lane].is_some()
-        };
-        (0..LANES).filter(is_due).collect()
+        }
+        (lanes, ops)
     }
 
-    async fn send(&mut self, lanes: Vec<usize>) {
+    fn new_batch(&mut self, lane: usize) -> Option<Batch<K>> {
+        let jobs = self.engine.lanes[lane].lock().take(JOBS_PER_BATCH);
+        (!jobs.is_empty()).then(|| {
+            self.serial += 1;
+            let writer = self.unsettled[lane].unwrap_or_else(|| self.engine.transport.writer());
+            Batch::new(lane, writer, self.serial, jobs)
+        })
+    }
+
+    async fn send(&mut self, lanes: Vec<usize>, ops: Vec<Op>) {
         let engine = &*self.engine;
-        let ops = lanes
-            .iter()
-            .filter_map(|lane| Some(self.batches[*lane].as_mut()?.op(engine)))
-            .collect();
         let replies = engine.transport.run(ops).await;
         for (lane, reply) in lanes.into_iter().zip(replies) {
             let Some(mut batch) = self.batches[lane].take() else { continue };

@@ -133,9 +133,9 @@ impl Pipeline {
         }
     }
 
-    /// The same, after a reply of this many `values` was too large to wait for.
-    pub(super) fn retry_in_parts(mut self, values: usize, error: &Error) {
-        let weight = (MAX_WEIGHT * PARTS / values).min(MAX_WEIGHT) as u16;
+    /// The same, after a reply to this many `reads` was too large to wait for.
+    pub(super) fn retry_in_parts(mut self, reads: usize, error: &Error) {
+        let weight = (MAX_WEIGHT * PARTS / reads).min(MAX_WEIGHT) as u16;
         for request in &mut self.requests {
             request.sizes.iter().for_each(|sizes| sizes.assume_large());
             for call in request.calls.iter_mut().filter(|call| call.op.values() > 0) {
@@ -148,13 +148,13 @@ impl Pipeline {
 
 /// Calls that repeat another add nothing to it.
 fn load_of(requests: &[Request], places: &[Place]) -> Load {
-    let (mut load, mut places) = (Load { weight: 0, values: 0 }, places.iter());
+    let (mut load, mut places) = (Load { weight: 0, reads: 0 }, places.iter());
     for request in requests {
         let value_weight = request.sizes.as_ref().map_or(0, |sizes| sizes.weight());
         for (call, place) in request.calls.iter().zip(&mut places) {
             if !matches!(place, Place::SameAs(_)) {
                 load.weight += call.weight(value_weight);
-                load.values += call.op.values();
+                load.reads += call.op.values().min(1);
             }
         }
     }

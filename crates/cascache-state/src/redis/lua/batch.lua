@@ -1,11 +1,11 @@
 -- Runs one batch at most once, then answers its fetches.
 -- KEYS: the receipt, then a key for each job.
--- ARGV: stamp, serial; then for each job an operation and four arguments.
--- The receipt is the serial, a space, and the packed results of the changes.
+-- ARGV: stamp, serial, nonce; then for each job an operation and four arguments.
+-- The receipt is the serial, a space, the packed results of the changes, and the nonce.
 
 local RECEIPT_TTL = '3600000'
-local receipt, serial = KEYS[1], ARGV[2]
-local function name_of(job) return ARGV[5 * job - 2] end
+local receipt, serial, nonce = KEYS[1], ARGV[2], ARGV[3]
+local function name_of(job) return ARGV[5 * job - 1] end
 
 local function run_changes()
   local results, has_room = {}, nil
@@ -21,11 +21,11 @@ local function run_changes()
     if growing[name] and not has_room then
       code = FULL
     elseif change then
-      code, number = change(KEYS[job + 1], unpack(ARGV, 5 * job - 1, 5 * job + 2))
+      code, number = change(KEYS[job + 1], unpack(ARGV, 5 * job, 5 * job + 3))
     end
     results[job] = { code, tostring(number) }
   end
-  if has_room then redis.call('APPEND', receipt, cmsgpack.pack(results)) end
+  if has_room then redis.call('APPEND', receipt, cmsgpack.pack(results) .. nonce) end
   return results
 end
 
@@ -34,14 +34,14 @@ local latest_serial, packed = string.match(type(latest) == 'string' and latest o
 local results
 if not latest_serial or tonumber(latest_serial) < tonumber(serial) then
   results = run_changes()
-elseif latest_serial == serial and packed ~= '' then
-  results = cmsgpack.unpack(packed)
-elseif latest_serial == serial then
+elseif latest_serial == serial and packed:sub(-8) == nonce then
+  results = cmsgpack.unpack(packed:sub(1, -9))
+elseif latest_serial == serial and packed == '' then
   -- An earlier run broke off halfway. Running it again might count twice.
   results = {}
   for job = 1, #KEYS - 1 do results[job] = { GARBAGE, '0' } end
 else
-  return redis.error_reply('ERR a later batch has overtaken this one')
+  return redis.error_reply('OVERTAKEN another batch of this writer has run in place of this one')
 end
 
 for job = 1, #KEYS - 1 do

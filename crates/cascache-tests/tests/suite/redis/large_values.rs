@@ -13,6 +13,7 @@ for_each_client!(
     concurrent_reads_of_one_value_fetch_it_once_a_pipeline,
     a_large_batch_goes_in_parts_and_holds_up_no_invalidation,
     large_values_after_small_ones_cost_one_reconnect,
+    a_slow_server_keeps_its_link,
 );
 
 /// All 60 values take three times the timeout.
@@ -112,4 +113,14 @@ async fn large_values_after_small_ones_cost_one_reconnect(client: Client) {
     let lookup = scene.with_invalidations(scene.reader.get_many(&keys(COUNT))).await;
     assert_eq!(lookup.unwrap().found.len(), COUNT);
     assert_eq!(scene.connections(), before + 2, "one of them is the one that asks");
+}
+
+async fn a_slow_server_keeps_its_link(client: Client) {
+    let rig = super::store(client);
+    let process = super::Proxied::with(&rig, |redis| redis.timeout(3 * SECOND)).await;
+    let link = || rig.server().run(&["CLIENT", "LIST"]).split(' ').next().map(str::to_owned);
+    let before = link();
+    process.proxy.set(Traffic::Delayed(2 * SECOND));
+    process.cache.get_many(&keys(7)).await.unwrap();
+    assert_eq!(link(), before);
 }

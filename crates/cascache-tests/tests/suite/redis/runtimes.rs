@@ -2,11 +2,12 @@
 
 use std::convert::Infallible;
 use std::pin::pin;
+use std::task::Poll;
 
 use cascache::codec::Json;
 use cascache::state::{Backing, Options, RedisCounters};
 use cascache::{Cache, ErrorKind};
-use cascache_testkit::servers::{Server, Traffic};
+use cascache_testkit::servers::Server;
 use futures_executor::block_on;
 use tokio::runtime::{Builder, Runtime};
 
@@ -32,16 +33,32 @@ fn connections(rig: &Rig) -> u32 {
 async fn a_blocked_runtime_is_not_held_against_the_server(client: Client) {
     let rig = store(client);
     let process = Proxied::with(&rig, |redis| redis.timeout(SHORT)).await;
-    process.proxy.set(Traffic::RepliesHeld);
-    let mut read = pin!(rig.db.read(&process.cache, "k"));
-    assert!(poll_once(read.as_mut()).await.is_pending());
-    eventually(async || rig.server().run(&["EXISTS", &rig.record("k")]) == "1").await;
     let before = connections(&rig);
-    process.proxy.set(Traffic::Flowing);
-    std::thread::sleep(2 * SHORT);
-    read.await;
-    process.cache.invalidate("k").await.unwrap();
+    // The block falls on each step of a request's way to the socket.
+    for steps in 0..4 {
+        let mut read = pin!(process.cache.get("k"));
+        assert!(poll_once(read.as_mut()).await.is_pending());
+        let block = async move {
+            for _ in 0..steps {
+                wake_and_yield().await;
+            }
+            std::thread::sleep(SHORT * 3 / 2);
+        };
+        tokio::spawn(block).await.unwrap();
+        let _ = read.await;
+        process.cache.invalidate("k").await.unwrap();
+    }
     assert_eq!(connections(&rig), before + 1, "only the one that asks is new");
+}
+
+/// Goes to the back of the run queue. Tokio's own yield would wait for the I/O driver too.
+async fn wake_and_yield() {
+    let mut has_yielded = false;
+    std::future::poll_fn(|context| {
+        context.waker().wake_by_ref();
+        if std::mem::replace(&mut has_yielded, true) { Poll::Ready(()) } else { Poll::Pending }
+    })
+    .await;
 }
 
 async fn a_runtime_that_nobody_drives_is_named_in_a_timeout(client: Client) {

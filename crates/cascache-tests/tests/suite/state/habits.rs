@@ -17,6 +17,7 @@ for_each_client!(
     a_limiter_can_end_a_counter_that_had_no_expiry,
     no_member_is_taken_for_protocol,
     a_copy_is_refreshed_after_its_time,
+    a_twin_with_the_same_writer_id_costs_no_write,
 );
 
 async fn a_burst_of_writes_is_slowed_and_not_lost(client: Client) {
@@ -130,5 +131,26 @@ async fn a_copy_is_refreshed_after_its_time(client: Client) {
         for key in ["written", "fetched"] {
             assert_eq!(counters.get(key).await.unwrap(), Some(expected));
         }
+    }
+}
+
+async fn a_twin_with_the_same_writer_id_costs_no_write(client: Client) {
+    // The serial of the next batch, and a later one.
+    for serial in [2, 99] {
+        let server = Server::start();
+        let counters =
+            Process::start(client, &server.url(), Mode::MemoryAuthoritative).await.counters;
+        counters.increment("k", 1).await.unwrap();
+        crate::rig::eventually(async || counters.pending_writes() == 0).await;
+        let receipt = server.run(&["KEYS", "*:r:*"]);
+        let twins = [
+            format!("{serial}").as_bytes(),
+            &server.try_run(&[b"GET", receipt.as_bytes()]).unwrap()[1..],
+        ]
+        .concat();
+        server.try_run(&[b"SET", receipt.as_bytes(), &twins]).unwrap();
+        counters.increment("k", 1).await.unwrap();
+        counters.close().await.unwrap();
+        assert_eq!(server.run(&["GET", "cas:v1:state:{1d}:i:3:app:k"]), "2");
     }
 }
