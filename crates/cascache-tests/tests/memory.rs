@@ -52,7 +52,19 @@ fn a_hit_and_a_frame_allocate_nothing() {
     let cache = memory();
     let read = || now(cache.get_or_load("k", || async { Ok::<_, ()>(1) }));
     read().unwrap();
+    let (typed, derived) = (
+        cache.keyed::<u64>(),
+        Cache::builder("d").source(&cache).build(MemoryStore::new(1)).unwrap(),
+    );
+    let derive = || {
+        now(derived.get_or_derive("k", async |it| {
+            it.get_or_load(&typed, &u64::MAX, async || Ok::<_, ()>(2)).await
+        }))
+    };
+    // A buffer allocates when it is first shared.
+    (0..2).for_each(|_| assert_eq!(derive(), Ok(2)));
     let region = Region::new(ALLOCATOR);
+    assert_eq!((derive(), now(typed.get(&u64::MAX)).ok()), (Ok(2), Some(Some(2))));
     assert_eq!((read(), now(cache.get("k")).ok()), (Ok(1), Some(Some(1))));
     assert!(cascache_wire::Batch::decode(b"CASC\x01\x02\xff\xff\xff\xff").is_err());
     assert_eq!(region.change().allocations, 0);

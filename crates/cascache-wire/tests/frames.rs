@@ -102,3 +102,22 @@ proptest! {
         }
     }
 }
+
+#[test]
+fn golden_bytes_of_an_annotated_frame() {
+    use cascache_wire::internal::{Annotated, Metadata, Source};
+
+    let sources = [Source { namespace: "n", key: "ab", version: 258 }];
+    let metadata = Metadata::encode_derived(3, sources.into_iter()).unwrap();
+    assert_eq!(metadata, b"\0\0\0\x03\0\x01\0\x01n\0\x02ab\0\0\0\0\0\0\x01\x02");
+    assert_eq!(Metadata::decode(&metadata), Ok(Metadata { schema: 3, has_sources: true }));
+    assert!(Metadata::sources_in(&metadata).eq(sources));
+    assert!((5..metadata.len()).all(|len| Metadata::decode(&metadata[..len]).is_err()));
+
+    let frame = Annotated { version: 7, metadata: &Metadata::encode_plain(3), payload: b"hi" };
+    let bytes = frame.encode().unwrap();
+    assert_eq!(bytes, b"CASC\x01\x03\0\0\0\0\0\0\0\x07\0\0\0\x04\0\0\0\x03\0\0\0\x02hi");
+    assert_eq!(Annotated::decode(&bytes), Ok(frame));
+    assert_eq!(Single::decode(&bytes), Err(Error::Kind(3)), "the first release misses on it");
+    assert!((0..bytes.len()).all(|len| Annotated::decode(&bytes[..len]).is_err()));
+}

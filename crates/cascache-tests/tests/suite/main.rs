@@ -1,5 +1,6 @@
 //! The tests of the whole workspace against real stores, in one binary so that it links once.
 
+mod app;
 mod cases;
 mod codecs;
 mod local;

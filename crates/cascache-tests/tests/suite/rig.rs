@@ -214,7 +214,8 @@ impl Rig {
             by.as_millis()
         );
         for server in self.deployment.primaries() {
-            for key in server.run(&["KEYS", &format!("*:{}:*", self.namespace)]).lines() {
+            let keys = server.run(&["KEYS", &format!("*:{}:*", self.namespace)]);
+            for key in keys.lines().filter(|key| !key.starts_with("cas:v1:board:")) {
                 server.run(&["EVAL", &script, "1", key]);
             }
         }
@@ -301,6 +302,12 @@ impl Default for Gate {
 }
 
 impl Gate {
+    pub(crate) fn opened() -> Self {
+        let gate = Self::default();
+        gate.open();
+        gate
+    }
+
     /// Runs `work`, then waits here with its result.
     pub(crate) async fn hold<T>(&self, work: impl Future<Output = T>) -> T {
         let result = work.await;
@@ -337,7 +344,7 @@ pub(crate) async fn eventually(mut is_so: impl AsyncFnMut() -> bool) {
 }
 
 /// Waits until `cache` has missed `count` times, and so until that many callers have come.
-pub(crate) async fn missed<V: Value>(cache: &Cache<V>, count: u64) {
+pub(crate) async fn missed<V: Value, K: ?Sized>(cache: &Cache<V, K>, count: u64) {
     eventually(async || cache.stats().misses >= count).await;
 }
 

@@ -1,5 +1,7 @@
 //! What must hold on every store. Each case runs on each topology, client and deployment.
 
+mod changes;
+mod derived;
 mod guards;
 mod limits;
 mod loads;
@@ -7,6 +9,7 @@ mod many;
 mod model;
 mod races;
 mod schemas;
+mod unstorable;
 mod waiting;
 mod writes;
 
@@ -97,6 +100,27 @@ cases! {
         an_unfinished_write_keeps_its_hold_until_it_expires,
         holds_are_independent,
         a_write_that_outlasts_its_hold_still_invalidates,
+    ]
+    derived: [
+        a_derived_value_ends_with_any_of_its_sources,
+        a_source_that_changes_during_the_load_ends_the_value,
+        a_caller_who_joins_a_running_load_checks_its_sources,
+        an_unstorable_result_serves_no_caller_who_came_during_its_load,
+        sources_are_transitive,
+        a_cache_can_be_its_own_source,
+        a_read_that_gives_no_value_is_a_source_too,
+        a_tag_lives_as_long_as_its_dependents_and_a_value_no_longer,
+    ]
+    unstorable: [
+        a_value_with_an_unversioned_source_is_not_stored,
+        a_mistake_is_an_event_that_says_what_to_do,
+        values_with_and_without_sources_never_mix,
+    ]
+    changes: [
+        a_commit_holds_and_then_invalidates_the_keys_of_all_caches,
+        only_a_write_of_unknown_outcome_keeps_its_holds,
+        a_cache_that_fails_is_named_and_costs_the_others_nothing,
+        an_invalidation_that_is_dropped_unpolled_still_reaches_every_cache,
     ]
     model: [random_operations_agree_with_a_plain_model]
 }

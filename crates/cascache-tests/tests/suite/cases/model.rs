@@ -1,9 +1,9 @@
-//! Random sequences of every operation, against a model that is two maps.
+//! Random sequences of every operation, against a model that is a few maps.
 
 use std::collections::{BTreeSet, HashMap};
 use std::convert::Infallible;
 
-use cascache::{BatchEntries, Cache, SeedOnHit, SeedOnWrite, Version, WriteOutcome};
+use cascache::{BatchEntries, Cache, Changes, SeedOnHit, SeedOnWrite, Version, WriteOutcome};
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::strategy::ValueTree;
@@ -11,7 +11,7 @@ use proptest::test_runner::TestRunner;
 
 use crate::rig::{Client, Rig, Topology, run};
 
-const SEQUENCES: usize = 12;
+const SEQUENCES: usize = 16;
 
 #[derive(Debug, Clone)]
 enum Op {
@@ -23,6 +23,10 @@ enum Op {
     Invalidate(Vec<String>),
     WriteWith(Vec<String>),
     Clear,
+    /// Reads the value that is derived from these rows.
+    Derive(Vec<String>),
+    /// Changes these rows, and one derived value, in one commit.
+    Commit(Vec<String>),
 }
 
 fn op() -> impl Strategy<Value = Op> {
@@ -34,15 +38,22 @@ fn op() -> impl Strategy<Value = Op> {
         4 => keys().prop_map(Op::Set),
         3 => keys().prop_map(Op::Invalidate),
         2 => keys().prop_map(Op::WriteWith),
+        6 => vec("[a-c]", 1..3).prop_map(Op::Derive),
+        1 => keys().prop_map(Op::Commit),
         1 => Just(Op::Clear),
     ]
 }
+
+/// A cache of rows, and one of values that are derived from them.
+type Process = (Cache<u32>, Cache<HashMap<String, u32>>);
 
 #[derive(Default)]
 struct Model {
     rows: HashMap<String, u32>,
     cached: BTreeSet<String>,
     snapshots: HashMap<String, (Version, u32)>,
+    /// The keys of each derived value that is cached.
+    derived: BTreeSet<Vec<String>>,
     commits: u32,
     /// With seeding off, a key that the model has cached may miss unless its whole set is read.
     may_miss: bool,
@@ -61,6 +72,7 @@ impl Model {
         self.commits += 1;
         self.rows.extend(keys.iter().map(|key| (key.clone(), self.commits)));
         self.cached.retain(|key| !keys.contains(key));
+        self.derived.retain(|sources| !sources.iter().any(|key| keys.contains(key)));
     }
 
     fn check_misses(&self, asked: &[String], missed: Vec<String>) {
@@ -73,7 +85,7 @@ impl Model {
     }
 
     /// One key goes through the single-key method, and any other number through the many-key one.
-    async fn apply(&mut self, cache: &Cache<u32>, op: &Op) {
+    async fn apply(&mut self, (cache, derived): &Process, op: &Op) {
         match op {
             Op::Get(keys) => {
                 let found = match &keys[..] {
@@ -140,11 +152,43 @@ impl Model {
                     .await
                     .unwrap();
             }
+            Op::Derive(keys) => self.derive(cache, derived, keys).await,
+            Op::Commit(keys) => {
+                let mut changes = Changes::new();
+                changes.add_many(cache, keys);
+                changes.add(derived, "a");
+                self.derived.remove(&vec!["a".to_owned()]);
+                let commit = async || {
+                    self.commit(keys);
+                    Ok::<_, Infallible>(())
+                };
+                changes.commit(commit).await.unwrap();
+            }
             Op::Clear => {
                 self.commit(&["a", "b", "c", "d"].map(String::from));
                 cache.clear().await.unwrap();
             }
         }
+    }
+
+    /// The first key is a tag for its row, and the others are read through the cache.
+    async fn derive(
+        &mut self,
+        cache: &Cache<u32>,
+        derived: &Cache<HashMap<String, u32>>,
+        keys: &[String],
+    ) {
+        let (name, mut has_run) = (keys.concat(), false);
+        let value = derived.get_or_derive(&name, async |sources| {
+            has_run = true;
+            sources.depend_on(cache, &keys[0]).await;
+            let load = async |keys: Vec<String>| Ok::<_, Infallible>(self.rows(&keys));
+            let rows = sources.get_or_load_many(cache, &keys[1..], load).await;
+            rows.map(|rows| rows.into_iter().chain(self.rows(&keys[..1])).collect())
+        });
+        assert_eq!(value.await.unwrap(), self.rows(keys));
+        assert_eq!(has_run, self.derived.insert(keys.to_vec()), "{keys:?}");
+        self.cached.extend(keys[1..].iter().filter(|_| has_run).cloned());
     }
 
     async fn set(&mut self, cache: &Cache<u32>, keys: &[String]) {
@@ -170,7 +214,11 @@ impl Model {
 }
 
 async fn check(rig: Rig, may_miss: bool) {
-    let caches = [rig.cache().await, rig.cache().await];
+    let process = async || {
+        let rows = rig.cache().await;
+        (rows.clone(), rig.build(rig.named("derived").source(&rows)).await)
+    };
+    let caches = [process().await, process().await];
     let processes = if rig.shares_values() { 2_usize } else { 1 };
     let (mut runner, mut model) =
         (TestRunner::deterministic(), Model { may_miss, ..Model::default() });
@@ -180,7 +228,10 @@ async fn check(rig: Rig, may_miss: bool) {
             model.apply(&caches[*process], op).await;
         }
     }
-    assert!(caches[0].stats().hits > 20, "the run must not pass by missing");
+    assert!(
+        caches[0].0.stats().hits > 20 && caches[0].1.stats().hits > 0,
+        "the run must not pass by missing"
+    );
 }
 
 pub(super) async fn random_operations_agree_with_a_plain_model(rig: Rig) {

@@ -3,4 +3,5 @@
 mod batch_entries;
 mod composed;
 mod expiry;
+mod keys;
 mod stores;

@@ -3,6 +3,7 @@
 mod claims;
 mod cluster;
 mod connecting;
+mod derived;
 mod faults;
 mod large_values;
 mod near;
