@@ -1,8 +1,9 @@
 //! Writes that span caches.
 
 use std::collections::BTreeSet;
+use std::fmt;
+use std::panic::AssertUnwindSafe;
 use std::sync::Arc;
-use std::{fmt, thread};
 
 use futures_util::FutureExt;
 use futures_util::future::join_all;
@@ -124,9 +125,8 @@ impl Changes {
     pub async fn hold(self) -> Holds {
         let writer = Token::mint();
         let results = self.run(|cache| Step::Hold { writer, ttl: cache.hold_ttl() }).await;
-        let (failure, is_held) =
-            (self.failure_of(&results), results.iter().map(Result::is_ok).collect());
-        Holds { written: Written(self), writer, is_held, failure }
+        let failure = self.failure_of(&results);
+        Holds { written: Written(self), writer, results, failure }
     }
 
     fn keys_of(&mut self, cache: Arc<dyn AnyCache>) -> &mut BTreeSet<String> {
@@ -177,23 +177,24 @@ impl Written {
 impl Drop for Written {
     fn drop(&mut self) {
         // A store in this process is done at the first poll, and one on Redis retries what is dropped
-        // after it. A second panic, in a backend or a hook, would abort the process.
-        if !thread::panicking() {
-            self.0.0.iter().for_each(|group| drop(group.run(Step::Invalidate).now_or_never()));
+        // after it.
+        for group in &self.0.0 {
+            // If this drop is part of a panic, one that escaped from a backend would abort the process.
+            let _ = AssertUnwindSafe(group.run(Step::Invalidate)).catch_unwind().now_or_never();
         }
     }
 }
 
 /// The holds of a write that is about to be committed, from [`Changes::hold`].
 ///
-/// Say how the write ended. If that is not known, drop them: the keys are invalidated, and stay held
-/// until the holds [expire](crate::Builder::hold_ttl).
+/// Say how the write ended. If that is not known, drop them: the keys stay held until the holds
+/// [expire](crate::Builder::hold_ttl), and each store is told once more to invalidate them.
 #[must_use = "call `committed` or `rolled_back` once the write has ended"]
 pub struct Holds {
     written: Written,
     writer: Token,
     /// For each group.
-    is_held: Vec<bool>,
+    results: Vec<Result<(), Error>>,
     failure: Option<Error>,
 }
 
@@ -216,8 +217,13 @@ impl Holds {
     /// The write has **definitely** not taken effect, and never will: lifts the holds. One that cannot
     /// be lifted expires by itself.
     pub async fn rolled_back(mut self) {
-        let mut is_held = self.is_held.iter();
-        self.written.0.0.retain(|_| is_held.next() == Some(&true));
+        // A store that has just failed would only make the caller wait for a second failure.
+        for (group, result) in self.written.0.0.iter_mut().zip(&self.results) {
+            for key in result.as_ref().err().map_or(&[][..], Error::unconfirmed_keys) {
+                group.keys.remove(key);
+            }
+        }
+        self.written.0.0.retain(|group| !group.keys.is_empty());
         let _ = self.committed().await;
     }
 }

@@ -48,7 +48,7 @@ impl<V> MemoryStore<V> {
     /// A store whose values weigh at most `capacity` together. A weight of zero counts as one.
     ///
     /// A value of up to 45% of the capacity is always stored. A heavier one may be
-    /// [rejected](WriteOutcome::Rejected).
+    /// [rejected](WriteOutcome::Rejected). The list of a derived value's sources is not weighed.
     pub fn weighted(
         capacity: u64,
         weigher: impl Fn(&str, &V) -> u64 + Send + Sync + 'static,

@@ -1,6 +1,8 @@
 //! Reads that derive what they miss from other caches.
 
 use std::fmt;
+use std::future::poll_fn;
+use std::pin::pin;
 use std::sync::Arc;
 
 use super::load::Loader;
@@ -164,7 +166,15 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
                 Err(misses) => misses,
             };
         let recorder = Arc::new(Recorder::new(self.sourced(), outer.cloned()));
-        let value = loader(Sources(Arc::clone(&recorder))).await.inspect_err(|_| misses.fail())?;
+        let mut load = pin!(loader(Sources(Arc::clone(&recorder))));
+        let loaded = poll_fn(|context| {
+            let polled = load.as_mut().poll(context);
+            if recorder.has_refused() {
+                misses.give_up_claims();
+            }
+            polled
+        });
+        let value = loaded.await.inspect_err(|_| misses.fail())?;
         misses.complete(&[Some(&value)], recorder.finish(key).as_ref()).await;
         Ok(value)
     }

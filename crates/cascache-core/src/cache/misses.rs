@@ -102,6 +102,15 @@ impl<'a, V> Misses<'a, V> {
         self.loading.iter_mut().flat_map(|miss| &mut miss.caller).for_each(Caller::fail);
     }
 
+    /// The values that this caller is loading will not be stored, so no process should wait for them.
+    pub(super) fn give_up_claims(&mut self) {
+        for miss in &self.loading {
+            let claim = miss.caller.as_ref().and_then(Caller::end_claim);
+            self.abandoned.extend(claim.map(|token| (miss.key, token)));
+        }
+        self.release_claims();
+    }
+
     fn leave(&mut self, miss: Miss<'a, V>) {
         let claim = miss.caller.and_then(|mut caller| caller.leave());
         self.abandoned.extend(claim.map(|token| (miss.key, token)));
@@ -245,6 +254,8 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
                 || (loaded.metadata.is_some() && verdict == Verdict::Current);
             if !is_current || (loaded.value.is_none() && self.need == Need::Value) {
                 miss.caller.iter_mut().for_each(Caller::wait_for_later_load);
+                // To read the value that was just turned down would retire this caller's version.
+                miss.fills = self.core.flights.fill_count(miss.key);
                 self.waiting.push(miss);
                 continue;
             }

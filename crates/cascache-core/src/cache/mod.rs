@@ -48,7 +48,7 @@ use crate::{Builder, Error, ErrorKind, Key, Stats};
 ///
 /// Any future of a cache may be dropped at any point without breaking the promise. Do not carry a
 /// cache across a `fork`: build it in the child.
-pub struct Cache<V, K: ?Sized = str>(Arc<Core<V>>, PhantomData<fn(&K)>);
+pub struct Cache<V, K: ?Sized = str>(Arc<Core<V>>, PhantomData<fn() -> Box<K>>);
 
 /// The builder's options that no store needs.
 pub(crate) struct Policy<V> {

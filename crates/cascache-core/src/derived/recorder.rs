@@ -124,6 +124,10 @@ impl Recorder {
         self.outer.iter().for_each(|outer| outer.refuse(Unstorable::Unversioned));
     }
 
+    pub(crate) fn has_refused(&self) -> bool {
+        self.notes.lock().unstorable.is_some()
+    }
+
     /// What the value of `key` is stored with, or `None` and any event that is due.
     pub(crate) fn finish(&self, key: &str) -> Option<Basis> {
         let basis = self.notes.lock().basis(&self.scope);

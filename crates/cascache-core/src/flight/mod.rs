@@ -182,9 +182,9 @@ impl<T> Caller<'_, T> {
         self.end_load(|_| Ending::Failed);
     }
 
-    /// Notes that the version has its value or is gone, and its claim with it.
-    pub(crate) fn end_claim(&self) {
-        self.flight.lock().has_claim = false;
+    /// Notes that the flight's claim is gone from the store. Returns its version, the first time.
+    pub(crate) fn end_claim(&self) -> Option<Token> {
+        self.version().filter(|_| std::mem::take(&mut self.flight.lock().has_claim))
     }
 
     /// Leaves the flight. If that ends it with its claim still in the store, returns the version.

@@ -190,7 +190,8 @@ impl KeyMutator for RedisRecords {
             let args = [Bytes::from(frame).into(), fill.ttl.into()];
             Ok((fill.key, Op::per_key(&scripts::FILL, name(scope, fill.key), args)))
         };
-        self.sizes.observe(fills.len(), fills.iter().map(|fill| fill.value.len()).sum());
+        self.sizes
+            .observe(fills.len(), fills.iter().map(|it| it.value.len() + it.metadata.len()).sum());
         let items: Result<Vec<_>, Error> = fills.iter().map(item).collect();
         Box::pin(async {
             let results = match items {

@@ -73,6 +73,9 @@ pub(super) async fn a_cache_that_fails_is_named_and_costs_the_others_nothing(rig
     );
     assert_eq!(probe(&reader).await.1[0], 1);
 
+    changes().hold().await.rolled_back().await;
+    assert!(probe(&reader).await.0, "the holds that were placed are lifted");
+
     let holds = changes().hold().await;
     assert!(holds.failure().unwrap().unconfirmed_changes().eq(in_doubt));
     rig.db.commit();
@@ -86,4 +89,12 @@ pub(super) async fn an_invalidation_that_is_dropped_unpolled_still_reaches_every
     rig.db.commit();
     drop(changes(&writer).invalidate());
     crate::rig::eventually(async || reader.rights("ada").await == [1; 3]).await;
+
+    rig.db.commit();
+    let unwinding = tokio::spawn(async move {
+        let _unpolled = changes(&writer).invalidate();
+        std::panic::resume_unwind(Box::new(()));
+    });
+    assert!(unwinding.await.is_err());
+    crate::rig::eventually(async || reader.rights("ada").await == [2; 3]).await;
 }

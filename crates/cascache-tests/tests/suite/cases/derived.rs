@@ -63,6 +63,7 @@ pub(super) async fn a_caller_who_joins_a_running_load_checks_its_sources(rig: Ri
         gate.open();
         assert_eq!(leader.await.unwrap()[1], 0);
         assert!(join_all(joiners).await.into_iter().all(|it| it.unwrap()[1] == u32::from(changes)));
+        assert!(a.has_rights(user).await, "the last load is stored");
     }
     assert!(a.rights.stats().shared_loads >= 10);
 }

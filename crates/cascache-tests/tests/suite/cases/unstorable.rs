@@ -27,7 +27,7 @@ pub(super) async fn a_value_with_an_unversioned_source_is_not_stored(rig: Rig) {
     let disabled = rig.build::<u32>(rig.named("disabled").enabled(false)).await;
     let pages = rig.build(rig.builder().source(&app.rights).source(&disabled)).await;
     let user = async |sources: &Sources, key| {
-        drop(sources.get_or_load(&app.users, key, || db.load()).await)
+        sources.get_or_load(&app.users, key, || db.load()).await.unwrap();
     };
     let not_stored = (false, String::new());
 
@@ -84,7 +84,7 @@ pub(super) async fn a_mistake_is_an_event_that_says_what_to_do(rig: Rig) {
         "`Sources::get_or_derive`",
     );
     let plain = async |it: Sources| {
-        drop(it.get_or_load(&app.rights, "k", async || Ok::<_, ()>([0; 3])).await)
+        it.get_or_load(&app.rights, "k", async || Ok::<_, ()>([0; 3])).await.unwrap();
     };
     assert_told(derive(&rig, &pages, plain).await, "only what `get_or_derive` returns");
 

@@ -4,9 +4,6 @@ use std::collections::{HashMap, HashSet};
 use std::convert::Infallible;
 
 use cascache::{Cache, Changes, Key, KeyText, MemoryStore, WriteOutcome};
-use proptest::collection::hash_set;
-use proptest::strategy::{Strategy, ValueTree};
-use proptest::test_runner::TestRunner;
 use uuid::Uuid;
 
 use crate::rig::{Gate, SECOND, missed};
@@ -44,12 +41,25 @@ async fn golden_texts() {
 
 #[tokio::test]
 async fn no_two_tuples_share_a_text() {
-    let part = || "[a:\\\\]{0,2}";
-    let keys = hash_set((part(), (part(), part()), part()), 3_000);
+    let parts = ["", "a", ":", r"\", r"\:", r":\"];
+    let pairs = || parts.into_iter().flat_map(|left| parts.map(|right| (left, right)));
     let mut texts = HashSet::new();
-    for key in keys.new_tree(&mut TestRunner::deterministic()).unwrap().current() {
-        assert!(texts.insert(text_of(key).await));
+    for (first, last) in pairs() {
+        for middle in pairs() {
+            assert!(texts.insert(text_of((first, middle, last)).await));
+        }
     }
+}
+
+#[tokio::test]
+async fn a_stored_handle_takes_keys_that_borrow() {
+    let by_tenant: Cache<u32, (&'static str, u64)> = cache().keyed();
+    let read = tokio::spawn(async move {
+        let tenant = String::from("acme");
+        by_tenant.get_or_load(&(&tenant[..], 7), async || Ok::<_, Infallible>(1)).await.unwrap();
+        by_tenant.keyed::<str>().get("acme:7").await.unwrap()
+    });
+    assert_eq!(read.await.unwrap(), Some(1));
 }
 
 #[tokio::test]

@@ -28,6 +28,7 @@ for_each_client!(
     a_copy_that_is_older_than_redis_refutes_nothing,
     a_check_that_cannot_be_made_is_a_miss_and_no_more,
     a_fleet_derives_once_after_a_source_has_changed,
+    nobody_waits_for_a_value_that_cannot_be_stored,
     five_caches_take_the_round_trips_of_one,
     every_cache_is_invalidated_after_a_pause,
     a_write_can_go_ahead_without_its_holds,
@@ -158,6 +159,18 @@ async fn a_fleet_derives_once_after_a_source_has_changed(client: Client) {
         assert!(join_all(reads).await.into_iter().all(|rights| rights.unwrap()[1] == 1));
         assert_eq!(apps.iter().map(|app| app.rights.stats().loads).sum::<u64>(), 2);
     }
+}
+
+async fn nobody_waits_for_a_value_that_cannot_be_stored(client: Client) {
+    let (rig, gate) = (store(client), Gate::default());
+    let patient = client.to(&rig.server().url()).load_wait(PATIENCE).connect().await.unwrap();
+    let (first, second) = (rig.app().await, app_on(&rig, &patient).await);
+    let mut changes = Changes::new();
+    changes.add(&first.tags, "tenant");
+    let _holds = changes.hold().await;
+    let _stuck = first.spawn_rights("ada", &gate);
+    gate.reached().await;
+    assert_eq!(tokio::time::timeout(PATIENCE / 2, second.rights("ada")).await, Ok([0; 3]));
 }
 
 async fn five_caches(rig: &Rig, redis: &Redis) -> Vec<Cache<u32>> {
