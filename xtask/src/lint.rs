@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 
-use crate::shell::{Run, cargo, published_crates, text};
+use crate::shell::{Run, cargo, in_example, published_crates, text};
 
 /// Builds, and crates that they must do without.
 const LEAN_BUILDS: [(&str, &[&str]); 4] = [
@@ -18,6 +18,8 @@ const FEATURE_SETS: [&str; 3] = ["redis,state,tls", "redis-rs,state,tls", "json,
 pub(crate) fn run() -> Result<()> {
     cargo("fmt --all --check").run()?;
     cargo("clippy --workspace --all-features --all-targets -- --deny warnings").run()?;
+    in_example("fmt --check").run()?;
+    in_example("clippy --all-targets -- --deny warnings").run()?;
     crate::layers::check()?;
     check_feature_sets()?;
     check_lean_builds()?;

@@ -12,7 +12,7 @@ use std::process::Command;
 
 use anyhow::{Result, bail};
 
-use crate::shell::{Run, cargo, root};
+use crate::shell::{Run, cargo, in_example, root};
 
 const USAGE: &str = "\
 usage: cargo xtask <task>
@@ -24,7 +24,8 @@ usage: cargo xtask <task>
                             count stale reads under faults; a full run rewrites docs/guarantees.md
   bench [--quick] [--only TEXT]
                             measure beside the peers; a full run rewrites docs/performance.md
-  model                     check docs/protocol.pml (needs spin and a C compiler)
+  example                   test examples/permissions (needs PostgreSQL)
+  model [NAME]              check the models in docs/ (needs spin and a C compiler)
   fuzz [SECONDS]            fuzz each decoder (needs nightly Rust and cargo-fuzz)
   package                   package the crates and use them from outside the checkout";
 
@@ -36,7 +37,9 @@ fn main() -> Result<()> {
         ["lint"] => lint::run(),
         args @ ["chaos" | "bench", ..] => lab(args),
         ["compat"] => lab(&["compat", "--quick"]).and_then(|()| compat::run_released_programs()),
-        ["model"] => model::run(),
+        ["model"] => model::run(""),
+        ["model", only] => model::run(only),
+        ["example"] => example(),
         ["fuzz"] => fuzz("600"),
         ["fuzz", seconds] => fuzz(seconds),
         ["package"] => package::run(),
@@ -59,6 +62,10 @@ fn test_on_valkey() -> Result<()> {
         .arg(TEST_THREADS)
         .env(server::VARIABLE, server::pinned_valkey()?)
         .run()
+}
+
+fn example() -> Result<()> {
+    in_example("test").env(server::VARIABLE, server::any()?).run()
 }
 
 fn lab(args: &[&str]) -> Result<()> {

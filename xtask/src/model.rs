@@ -8,8 +8,13 @@ use anyhow::{Result, ensure};
 
 use crate::shell::{Run, root};
 
-pub(crate) fn run() -> Result<()> {
-    let (model, scratch) = (root().join("docs/protocol.pml"), tempfile::tempdir()?);
+pub(crate) fn run(only: &str) -> Result<()> {
+    let models = ["derived.pml", "protocol.pml"].into_iter().filter(|model| model.contains(only));
+    models.inspect(|model| println!("docs/{model}")).try_for_each(check)
+}
+
+fn check(model: &str) -> Result<()> {
+    let (model, scratch) = (root().join("docs").join(model), tempfile::tempdir()?);
     let source = fs::read_to_string(&model)?;
     let breaks: BTreeSet<_> = source
         .lines()
@@ -25,11 +30,11 @@ pub(crate) fn run() -> Result<()> {
             .current_dir(&scratch)
             .read()?;
         Command::new("cc")
-            .args("-O2 -w -DSAFETY -DMEMLIM=16000 -o pan pan.c".split(' '))
+            .args("-O1 -w -DSAFETY -DMEMLIM=16000 -o pan pan.c".split(' '))
             .current_dir(&scratch)
             .read()?;
         let report = Command::new(scratch.path().join("pan"))
-            .args(["-w27", "-m1000"])
+            .args(["-w26", "-m1000"])
             .current_dir(&scratch)
             .read()?;
         let states = report
@@ -43,13 +48,13 @@ pub(crate) fn run() -> Result<()> {
                 report.contains("errors: 0") && is_complete,
                 "the protocol is not proven:\n{report}"
             );
-            println!("{variant}: no stale read in {states} states");
+            println!("{variant}: no violation in {states} states");
         } else {
             ensure!(
                 report.contains("pan:1: assertion violated"),
-                "{variant} shows no stale read:\n{report}"
+                "{variant} shows no violation:\n{report}"
             );
-            println!("{variant}: a stale read after {states} states");
+            println!("{variant}: a violation after {states} states");
         }
     }
     Ok(())

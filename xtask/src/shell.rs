@@ -25,6 +25,15 @@ pub(crate) fn cargo(args: &str) -> Command {
     command
 }
 
+/// The same in the example that has a workspace of its own.
+pub(crate) fn in_example(args: &str) -> Command {
+    let mut command = cargo(args);
+    command
+        .current_dir(root().join("examples/permissions"))
+        .env("CARGO_TARGET_DIR", root().join("target"));
+    command
+}
+
 /// The metadata of each package of the workspace in `folder`.
 pub(crate) fn packages(folder: &Path) -> Result<Vec<Value>> {
     let metadata = cargo("metadata --no-deps --format-version 1").current_dir(folder).read()?;

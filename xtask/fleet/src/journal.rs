@@ -25,6 +25,10 @@ pub enum Tally {
     Errors,
     /// Records that a restart, a failover or a slot's move had left behind.
     Foreign,
+    /// Of views, and counted by rows.
+    DerivedHits,
+    /// Confirmed writes that span caches.
+    Changes,
     PeerWaits,
 }
 

@@ -3,10 +3,13 @@
 #![allow(missing_docs, missing_debug_implementations, reason = "only the lab uses it")]
 
 pub mod samples;
+pub mod stopwatch;
 
 mod database;
 mod journal;
 mod subject;
+#[cfg(feature = "unreleased")]
+mod views;
 mod worker;
 
 use std::process::{Child, Command, Stdio};
@@ -20,6 +23,9 @@ use tempfile::TempDir;
 pub use self::journal::{Tally, Totals};
 pub use self::subject::{Client, Topology, plain_fred};
 pub use self::worker::{skewed, work};
+
+/// The rows after the others, which are cached only as parts of views.
+const TAGGED_ROWS: u64 = 50;
 
 /// What every process of a fleet does.
 #[derive(Clone, Serialize, Deserialize)]
@@ -116,7 +122,7 @@ impl Fleet {
     /// The same for processes that differ.
     pub fn of(job: Job, members: &[(Build, Duty)]) -> Result<Self> {
         let folder = TempDir::new()?;
-        database::create(folder.path(), job.workload.keys())?;
+        database::create(folder.path(), job.workload.keys() + TAGGED_ROWS)?;
         let mut fleet =
             Self { job, folder, members: members.to_vec(), processes: Vec::new(), started: 0 };
         for index in 0..members.len() {

@@ -6,6 +6,7 @@ fn main() -> Result<()> {
     let args: Vec<_> = std::env::args().skip(1).collect();
     match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["work", job] => fleet::work(job),
+        ["time", work, url] => fleet::stopwatch::time(work, url),
         ["store", url] => fleet::samples::store(url),
         ["open", url] => fleet::samples::open(url),
         _ => bail!("run this through `cargo xtask`"),

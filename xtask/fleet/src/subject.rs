@@ -1,4 +1,4 @@
-//! The caches under test, and the two that serve as controls.
+//! The caches under test, and those that serve as controls.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,6 +10,7 @@ use cascache::{Builder, Cache, Composed, QuickCacheProvider, Redis, RedisBuilder
 use fred::prelude::{
     ClientLike, Config, EventInterface, Expiration, KeysInterface, PubsubInterface,
 };
+use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::Job;
@@ -23,6 +24,8 @@ pub enum Topology {
     Near,
     /// Bytes in each process, versions in Redis.
     Composed,
+    /// A control: `Store`, with views that are loaded by plain nested reads.
+    Nested,
     /// A control: GET, SET and DEL on Redis.
     CacheAside,
     /// A control: a map in each process, invalidated by pub/sub.
@@ -35,13 +38,26 @@ impl Topology {
             Self::Store => "store",
             Self::Near => "near",
             Self::Composed => "composed",
+            Self::Nested => "store, plain nested reads",
             Self::CacheAside => "plain cache-aside",
             Self::PubSub => "local with pub/sub",
         }
     }
 
     pub fn is_control(self) -> bool {
-        matches!(self, Self::CacheAside | Self::PubSub)
+        matches!(self, Self::Nested | Self::CacheAside | Self::PubSub)
+    }
+
+    pub(crate) fn build<V>(self, builder: Builder<V>, redis: &Redis) -> Result<Cache<V>>
+    where
+        V: Clone + Send + Sync + Serialize + DeserializeOwned + 'static,
+    {
+        let local_bytes = || Composed::new(QuickCacheProvider::new(64 << 20), Json);
+        Ok(match self {
+            Self::Near => builder.build(redis.near(Json, 100_000))?,
+            Self::Composed => builder.build(local_bytes().gen_store(redis.gen_store()))?,
+            _ => builder.build(redis.store(Json))?,
+        })
     }
 }
 
@@ -89,9 +105,10 @@ pub(crate) struct Control {
 }
 
 impl Subject {
-    pub(crate) async fn connect(job: &Job, cache: Builder<Row>) -> Result<Self> {
-        if job.topology.is_control() {
-            return Control::connect(job).await.map(Self::Control);
+    /// Also returns the connection, unless it is no cascache at all.
+    pub(crate) async fn connect(job: &Job) -> Result<(Self, Option<Redis>)> {
+        if let Topology::CacheAside | Topology::PubSub = job.topology {
+            return Ok((Self::Control(Control::connect(job).await?), None));
         }
         let redis = job
             .client
@@ -99,13 +116,7 @@ impl Subject {
             .timeout(Duration::from_millis(500))
             .load_wait(Duration::from_millis(100));
         let redis = redis.connect().await?;
-        Ok(Self::Cascache(match job.topology {
-            Topology::Near => cache.build(redis.near(Json, 100_000))?,
-            Topology::Composed => cache.build(
-                Composed::new(QuickCacheProvider::new(64 << 20), Json).gen_store(redis.gen_store()),
-            )?,
-            _ => cache.build(redis.store(Json))?,
-        }))
+        Ok((Self::Cascache(job.topology.build(job.builder("row"), &redis)?), Some(redis)))
     }
 }
 

@@ -7,22 +7,35 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use cascache::Cache;
 use cascache::hooks::{Event, EventKind, Reason};
+use cascache::{Builder, Cache};
 use fastrand::Rng;
 use tokio::time::sleep;
 
 use crate::database::{Database, Row};
 use crate::journal::{Journal, TALLIES, Tally, now};
 use crate::subject::Subject;
+#[cfg(feature = "unreleased")]
+use crate::views::Views;
 use crate::{Duty, Job, Workload};
 
 const MILLISECOND: Duration = Duration::from_millis(1);
 
 static COUNTS: [AtomicU64; TALLIES] = [const { AtomicU64::new(0) }; TALLIES];
 
-fn count(tally: Tally) {
+pub(crate) fn count(tally: Tally) {
     COUNTS[tally as usize].fetch_add(1, Relaxed);
+}
+
+impl Job {
+    pub(crate) fn builder<V: Clone + Send + Sync + 'static>(&self, namespace: &str) -> Builder<V> {
+        let hooks = |event: &Event<'_>| match event.kind() {
+            EventKind::Healed(Reason::Foreign) => count(Tally::Foreign),
+            EventKind::WaitedForPeer(_) => count(Tally::PeerWaits),
+            _ => {}
+        };
+        Cache::builder(namespace).hold_ttl(4_000 * MILLISECOND).hooks(hooks)
+    }
 }
 
 /// One of `keys`, such that the first 1% get a fifth of the picks.
@@ -39,16 +52,16 @@ pub fn work(job: &str) -> Result<()> {
     let job: Job = serde_json::from_str(job)?;
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
-    let cache =
-        Cache::builder("row").hold_ttl(4_000 * MILLISECOND).hooks(|event: &Event<'_>| match event
-            .kind()
-        {
-            EventKind::Healed(Reason::Foreign) => count(Tally::Foreign),
-            EventKind::WaitedForPeer(_) => count(Tally::PeerWaits),
-            _ => {}
-        });
-    let subject = runtime.block_on(Subject::connect(&job, cache))?;
+    #[allow(unused_variables, reason = "the last release has no views")]
+    let (subject, redis) = runtime.block_on(Subject::connect(&job))?;
     let worker = Worker {
+        #[cfg(feature = "unreleased")]
+        views: match (&subject, redis) {
+            (Subject::Cascache(rows), Some(redis)) if job.workload != Workload::Throughput => {
+                Some(Views::new(&job, &redis, rows)?)
+            }
+            _ => None,
+        },
         subject,
         database: Database::open()?,
         journal: Journal::create()?,
@@ -82,10 +95,12 @@ pub fn work(job: &str) -> Result<()> {
     std::process::exit(0)
 }
 
-struct Worker {
+pub(crate) struct Worker {
+    #[cfg(feature = "unreleased")]
+    views: Option<Views>,
     subject: Subject,
     database: Database,
-    journal: Journal,
+    pub(crate) journal: Journal,
     workload: Workload,
 }
 
@@ -112,6 +127,10 @@ impl Worker {
             if let Subject::Cascache(cache) = &self.subject {
                 self.read_many(cache, [(); 8].map(|()| self.key(&mut random))).await;
             }
+            #[cfg(feature = "unreleased")]
+            for views in self.views.iter().cycle().take(4) {
+                views.read(self, self.key(&mut random)).await;
+            }
             sleep(MILLISECOND).await;
         }
     }
@@ -119,6 +138,10 @@ impl Worker {
     async fn keep_writing(&self, mut random: Rng) {
         loop {
             let keys = [(); 3].map(|()| self.key(&mut random));
+            #[cfg(feature = "unreleased")]
+            if let (Some(views), 0) = (&self.views, random.u8(..8)) {
+                views.write(self, keys[1]).await;
+            }
             match (&self.subject, self.workload, random.u16(..2_000)) {
                 (Subject::Cascache(cache), Workload::HeldWrites, _)
                 | (Subject::Cascache(cache), _, ..500) => {
@@ -137,7 +160,7 @@ impl Worker {
     }
 
     /// Reads the row, and is then slow to hand it over: the window of the late-writer race.
-    async fn load(&self, keys: &[u64]) -> Vec<Row> {
+    pub(crate) async fn load(&self, keys: &[u64]) -> Vec<Row> {
         let rows = keys
             .iter()
             .map(|key| self.database.read(*key))
@@ -202,25 +225,41 @@ impl Worker {
     async fn write_then<E>(&self, keys: &[u64], invalidate: impl Future<Output = Result<(), E>>) {
         let rows: Vec<_> = keys.iter().map(|key| self.database.write(*key)).collect();
         count(Tally::Writes);
+        self.invalidate_views(keys).await;
         if invalidate.await.is_ok() {
-            rows.iter().for_each(|row| self.journal.write_confirmed(row.key, row.revision));
+            self.confirm(&rows);
         }
     }
 
     async fn write_held(&self, cache: &Cache<Row>, key: u64) {
-        let write = async || {
-            let row = self.database.write(key);
-            count(Tally::Writes);
-            if self.workload == Workload::HeldWrites {
-                self.journal.write_confirmed(key, row.revision);
-                self.journal.flush();
-                sleep(5 * MILLISECOND).await;
-            }
-            Ok::<_, Infallible>(row)
-        };
-        if let Ok(row) = cache.write_with(&key.to_string(), write).await {
-            self.journal.write_confirmed(key, row.revision);
+        if let Ok(rows) = cache.write_with(&key.to_string(), || self.commit_held(vec![key])).await {
+            self.confirm(&rows);
         }
+    }
+
+    /// A write under holds. If its process may die, it counts from its commit.
+    pub(crate) async fn commit_held(&self, keys: Vec<u64>) -> Result<Vec<Row>, Infallible> {
+        let rows: Vec<_> = keys.iter().map(|key| self.database.write(*key)).collect();
+        count(Tally::Writes);
+        self.invalidate_views(&keys).await;
+        if self.workload == Workload::HeldWrites {
+            self.confirm(&rows);
+            self.journal.flush();
+            sleep(5 * MILLISECOND).await;
+        }
+        Ok(rows)
+    }
+
+    #[allow(unused_variables, reason = "the last release has no views")]
+    async fn invalidate_views(&self, rows: &[u64]) {
+        #[cfg(feature = "unreleased")]
+        if let Some(views) = &self.views {
+            views.invalidate_by_hand(rows).await;
+        }
+    }
+
+    pub(crate) fn confirm(&self, rows: &[Row]) {
+        rows.iter().for_each(|row| self.journal.write_confirmed(row.key, row.revision));
     }
 
     fn record_tallies(&self) {
@@ -230,6 +269,12 @@ impl Worker {
             tallies[Tally::Hits as usize] = stats.hits;
             tallies[Tally::LocalHits as usize] = stats.local_hits;
             tallies[Tally::Errors as usize] = stats.errors;
+        }
+        #[cfg(feature = "unreleased")]
+        if let Some([hits, local_hits]) = self.views.as_ref().map(Views::hits) {
+            tallies[Tally::DerivedHits as usize] = hits;
+            tallies[Tally::Hits as usize] += hits;
+            tallies[Tally::LocalHits as usize] += local_hits;
         }
         self.journal.tallies(tallies);
     }

@@ -74,7 +74,7 @@ impl Project {
         let profiles = workspace.find("[profile").map_or("", |start| &workspace[start..]);
         let mut manifest = format!(
             "[workspace]\n\n[package]\nname = {name:?}\nedition = \"2024\"\n\n{targets}{profiles}\n\
-             [lints.rust]\nunexpected_cfgs = \"allow\"\n\n[features]\ndefault = {:?}\n",
+             [lints.rust]\nunexpected_cfgs = \"allow\"\ndead_code = \"allow\"\n\n[features]\ndefault = {:?}\n",
             Vec::from_iter(features)
         );
         manifest.extend(features.iter().map(|feature| format!("{feature} = []\n")));

@@ -45,6 +45,11 @@ impl Sentinel {
         self.servers.iter().find(is_named).expect("one of the two servers")
     }
 
+    /// The server that began as the replica.
+    pub fn replica(&self) -> &Server {
+        &self.servers[1]
+    }
+
     /// Cuts the replica off while `meanwhile` runs, kills the primary, and waits until the replica,
     /// which lacks those last writes, is promoted.
     pub fn fail_over_to_lagging_replica(&self, meanwhile: impl FnOnce()) {

@@ -1,6 +1,7 @@
 //! What the promise costs, beside the peers.
 
 mod chart;
+mod derived;
 mod end_to_end;
 mod fixture;
 mod local;
@@ -27,6 +28,7 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
         remote::against_fred(&mut limits).await?;
         let chart = chart::draw(limits.results());
         remote::near(&mut limits).await?;
+        derived::sources_and_keys(&mut limits).await?;
         local::state(&mut limits).await?;
         sections.push(("limits", limits.into_markdown()));
 
@@ -34,6 +36,7 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
         local::floors_and_codecs(&mut others).await?;
         remote::other_set_ups(&mut others).await?;
         remote::batch_entries(&mut others).await?;
+        derived::against_the_release(&mut others).await?;
         sections.push(("others", others.into_markdown()));
 
         let mut growth = Comparisons::new(plan);

@@ -30,6 +30,12 @@ pub(super) fn measure() -> Result<String> {
             &pinned,
         ]);
 
+        let sentinel = Sentinel::start();
+        let cut_off = reader(&sentinel.url()).await?;
+        [sentinel.sentinel(), sentinel.replica()].into_iter().for_each(Server::freeze);
+        let name = "Partition, with a Sentinel URL and the reader on the old primary's side";
+        table.row(&[name, "defaults", &served_for(&cut_off).await]);
+
         for (setting, name) in
             [("0", "defaults"), ("1", "`min-replicas-to-write 1`, `min-replicas-max-lag 2`")]
         {
@@ -46,7 +52,7 @@ pub(super) fn measure() -> Result<String> {
             // Promoting the replica would close its socket, which a partition does not let through.
             link.set(Traffic::Silent);
             table.row(&[
-                "Partition, with the reader on the old primary's side",
+                "The same with a standalone URL",
                 name,
                 &served_for(&reader).await,
             ]);

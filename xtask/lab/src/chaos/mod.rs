@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 use self::faults::Fault;
 use crate::report::{Table, count, hardware, publish};
 use crate::{Depth, Plan};
-use fleet::{Client, Job, Tally, Topology, Totals};
+use fleet::{Client, Job, Tally, Topology, Totals, Workload};
 
 const PROCESSES: usize = 3;
 const FULL_RUN_OPERATIONS: u64 = 10_000_000;
@@ -22,6 +22,7 @@ fn scenarios(plan: &Plan) -> Vec<(Topology, Client, Fault)> {
     let mut scenarios = vec![
         (Topology::CacheAside, Client::Fred, Fault::None),
         (Topology::PubSub, Client::Fred, Fault::None),
+        (Topology::Nested, Client::Fred, Fault::None),
     ];
     for (row, topology) in
         [Topology::Store, Topology::Near, Topology::Composed].into_iter().enumerate()
@@ -63,7 +64,10 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
         if !plan.includes(&names.join(" ")) {
             continue;
         }
-        let job = Job::new(topology, client, fault.workload(), String::new(), plan.seed);
+        // The control would have to end all its views before a `clear`.
+        let workload =
+            if topology == Topology::Nested { Workload::KeyByKey } else { fault.workload() };
+        let job = Job::new(topology, client, workload, String::new(), plan.seed);
         let (totals, fired) = fault.inflict(job, PROCESSES, warm_up, length)?;
         rows += 1;
         let figures = [
@@ -78,7 +82,10 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
             count(totals.stale_reads),
         ];
         table.row(&[names.map(String::from).as_slice(), &figures].concat());
-        let why = objection(topology, &totals).or((fired == 0).then_some("the fault never fired"));
+        let has_changes = topology.is_control() || totals.of(Tally::Changes) > 0;
+        let why = objection(topology, &totals)
+            .or((fired == 0).then_some("the fault never fired"))
+            .or((!has_changes).then_some("no write spanned caches"));
         failures.extend(why.map(|why| format!("{}: {why}", names.join(", "))));
         if !topology.is_control() {
             operations += totals.operations();
@@ -127,6 +134,7 @@ pub(crate) fn objection(topology: Topology, totals: &Totals) -> Option<&'static 
         (!topology.is_control() && totals.stale_reads > 0, "STALE READS"),
         (totals.hit_rate() < LEAST_HIT_RATE, "hardly any hits"),
         (totals.of(Tally::Writes) == 0, "no writes"),
+        (!topology.is_control() && totals.of(Tally::DerivedHits) == 0, "no derived hits"),
         (topology == Topology::Near && local_share(totals) <= 0.5, "most hits were not local"),
     ];
     objections.into_iter().find(|(applies, _)| *applies).map(|(_, why)| why)
