@@ -12,6 +12,7 @@ pages! {
     readme: "README.md",
     architecture: "docs/architecture.md",
     batches_guards_events: "docs/batches-guards-events.md",
+    derived: "docs/derived.md",
     extending: "docs/extending.md",
     formats: "docs/formats.md",
     guarantees: "docs/guarantees.md",
