@@ -11,7 +11,7 @@ use anyhow::{Context, Result, bail};
 struct Plan {
     depth: Depth,
     seed: u64,
-    /// Only the rows whose name has this in it.
+    /// Only the rows whose name has this in it, or one of its parts between `|`.
     only: String,
 }
 
@@ -42,7 +42,7 @@ impl Plan {
     }
 
     fn includes(&self, name: &str) -> bool {
-        name.contains(&self.only)
+        self.only.split('|').any(|part| name.contains(part))
     }
 
     /// Whether its figures belong in the docs.

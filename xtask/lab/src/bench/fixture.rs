@@ -1,4 +1,4 @@
-//! The keys and the value that all benchmarks share, and plain fred as the baseline.
+//! The keys and the value that all benchmarks share, and a plain client as the baseline.
 
 use std::convert::Infallible;
 use std::sync::{Arc, LazyLock};
@@ -7,10 +7,13 @@ use anyhow::Result;
 use cascache::backend::Token;
 use cascache::{Bytes, Cache, IntoStore};
 use fred::prelude::{Expiration, KeysInterface};
+use redis::aio::MultiplexedConnection;
+use redis::io::tcp::TcpSettings;
+use redis::{AsyncCommands, IntoConnectionInfo};
 use serde::{Deserialize, Serialize};
 
 use super::measure::{leak, timed};
-use fleet::plain_fred;
+use fleet::{Client, plain_fred};
 
 pub(super) const KEYS: usize = 10_000;
 
@@ -87,17 +90,28 @@ pub(super) async fn hits(cache: &'static Cache<Value>, tasks: usize, count: usiz
     nanos
 }
 
-/// Cache-aside on fred, with the same JSON, a TTL and a key prefix.
-pub(super) struct Plain(fred::clients::Client);
+/// Cache-aside on a plain client, with the same JSON, a TTL and a key prefix.
+pub(super) enum Plain {
+    Fred(fred::clients::Client),
+    RedisRs(MultiplexedConnection),
+}
 
 impl Plain {
-    pub(super) async fn warm(url: &str) -> Result<&'static Self> {
-        let plain = leak(Self(plain_fred(url).await?));
+    pub(super) async fn warm(client: Client, url: &str) -> Result<&'static Self> {
+        let plain = leak(match client {
+            Client::Fred => Self::Fred(plain_fred(url).await?),
+            Client::RedisRs => {
+                let info = url
+                    .into_connection_info()?
+                    .set_tcp_settings(TcpSettings::default().set_nodelay(true));
+                Self::RedisRs(redis::Client::open(info)?.get_multiplexed_async_connection().await?)
+            }
+        });
         plain.fill(KEYS).await;
         Ok(plain)
     }
 
-    pub(super) fn name(key: &str) -> String {
+    fn name(key: &str) -> String {
         ["user:", key].concat()
     }
 
@@ -106,24 +120,52 @@ impl Plain {
     }
 
     pub(super) async fn get(&self, key: &str) -> Option<Value> {
-        self.0.get::<Option<Bytes>, _>(Self::name(key)).await.expect("GET").map(decode)
+        let name = Self::name(key);
+        match self {
+            Self::Fred(it) => it.get::<Option<Bytes>, _>(name).await.expect("GET").map(decode),
+            Self::RedisRs(it) => {
+                it.clone().get::<_, Option<Vec<u8>>>(name).await.expect("GET").map(decode)
+            }
+        }
     }
 
     pub(super) async fn get_many(&self, keys: Vec<&str>) -> Vec<Value> {
         let names: Vec<_> = keys.into_iter().map(Self::name).collect();
-        self.0.mget::<Vec<Bytes>, _>(names).await.expect("MGET").into_iter().map(decode).collect()
+        match self {
+            Self::Fred(it) => it
+                .mget::<Vec<Bytes>, _>(names)
+                .await
+                .expect("MGET")
+                .into_iter()
+                .map(decode)
+                .collect(),
+            Self::RedisRs(it) => it
+                .clone()
+                .mget::<_, Vec<Vec<u8>>>(names)
+                .await
+                .expect("MGET")
+                .into_iter()
+                .map(decode)
+                .collect(),
+        }
     }
 
     pub(super) async fn set(&self, key: &str) {
-        let json = Bytes::from(serde_json::to_vec(&value()).expect("JSON"));
-        self.0
-            .set(Self::name(key), json, Some(Expiration::EX(600)), None, false)
-            .await
-            .expect("SET")
+        let (name, json) = (Self::name(key), serde_json::to_vec(&value()).expect("JSON"));
+        match self {
+            Self::Fred(it) => it
+                .set(name, Bytes::from(json), Some(Expiration::EX(600)), None, false)
+                .await
+                .expect("SET"),
+            Self::RedisRs(it) => it.clone().set_ex(name, json, 600).await.expect("SET"),
+        }
     }
 
     pub(super) async fn delete(&self, key: &str) {
-        self.0.del(Self::name(key)).await.expect("DEL")
+        match self {
+            Self::Fred(it) => it.del(Self::name(key)).await.expect("DEL"),
+            Self::RedisRs(it) => it.clone().del(Self::name(key)).await.expect("DEL"),
+        }
     }
 
     pub(super) async fn hits(&'static self, tasks: usize, count: usize) -> f64 {
@@ -132,6 +174,6 @@ impl Plain {
     }
 }
 
-pub(super) fn decode(json: impl AsRef<[u8]>) -> Value {
+fn decode(json: impl AsRef<[u8]>) -> Value {
     serde_json::from_slice(json.as_ref()).expect("JSON")
 }

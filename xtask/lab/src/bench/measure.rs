@@ -3,6 +3,8 @@
 use std::hint::black_box;
 use std::time::Instant;
 
+use cascache_testkit::servers::Server;
+
 use crate::report::{Table, quantile, time};
 use crate::{Depth, Plan};
 
@@ -38,6 +40,62 @@ where
     start.elapsed().as_nanos() as f64 / (each * tasks) as f64
 }
 
+/// Measures each side once to warm up, then in pairs, which take turns at going first.
+pub(super) async fn in_pairs<T>(
+    plan: &Plan,
+    mut ours: impl AsyncFnMut() -> T,
+    mut theirs: impl AsyncFnMut() -> T,
+) -> (Vec<T>, Vec<T>) {
+    let pairs = if plan.depth == Depth::Quick { 7 } else { 21 };
+    let (mut our_runs, mut their_runs) = (Vec::new(), Vec::new());
+    for pair in 0..=pairs {
+        if pair % 2 == 0 {
+            our_runs.push(ours().await);
+        }
+        their_runs.push(theirs().await);
+        if pair % 2 == 1 {
+            our_runs.push(ours().await);
+        }
+    }
+    (our_runs.split_off(1), their_runs.split_off(1))
+}
+
+/// The median ratio of the pairs, and the cells that show it and the middle half.
+pub(super) fn ratio_cells(ours: &[f64], theirs: &[f64]) -> (f64, [String; 2]) {
+    let mut ratios: Vec<_> = ours.iter().zip(theirs).map(|(ours, theirs)| ours / theirs).collect();
+    let [low, ratio, high] = [0.25, 0.5, 0.75].map(|share| quantile(&mut ratios, share));
+    let digits = if ratio < 0.1 { 4 } else { 2 };
+    (ratio, [format!("**{ratio:.digits$}**"), format!("{low:.digits$} to {high:.digits$}")])
+}
+
+/// User and system time, in nanoseconds.
+#[derive(Clone, Copy)]
+pub(super) struct Cpu {
+    /// That of this process's threads, on Linux.
+    pub(super) client: f64,
+    pub(super) server: f64,
+}
+
+impl Cpu {
+    pub(super) fn now(server: &Server) -> Self {
+        let threads = std::fs::read_dir("/proc/self/task").into_iter().flatten().flatten();
+        let of_thread = |thread: std::fs::DirEntry| {
+            let times = std::fs::read_to_string(thread.path().join("schedstat")).ok()?;
+            times.split(' ').next()?.parse::<f64>().ok()
+        };
+        let seconds =
+            ["used_cpu_sys", "used_cpu_user"].map(|field| server.info(field).parse::<f64>());
+        Self {
+            client: threads.filter_map(of_thread).sum(),
+            server: 1e9 * seconds.into_iter().flatten().sum::<f64>(),
+        }
+    }
+
+    pub(super) fn since(self, earlier: Self) -> Self {
+        Self { client: self.client - earlier.client, server: self.server - earlier.server }
+    }
+}
+
 /// A row of a table: what is measured, against what, and the ratio that it should stay within.
 #[derive(Clone)]
 pub(super) struct Work {
@@ -69,7 +127,15 @@ pub(super) struct Comparisons<'a> {
 
 impl<'a> Comparisons<'a> {
     pub(super) fn new(plan: &'a Plan) -> Self {
-        let table = Table::new(&["Work", "Against", "Each", "Its", "Ratio", "Spread", "Limit"]);
+        let table = Table::new(&[
+            "Work",
+            "Compared with",
+            "cascache",
+            "The other",
+            "Ratio",
+            "Middle half",
+            "Goal",
+        ]);
         Self { plan, table, results: Vec::new() }
     }
 
@@ -78,44 +144,30 @@ impl<'a> Comparisons<'a> {
         if self.plan.depth == Depth::Quick { count / 2 } else { count }
     }
 
-    /// Measures each side once to warm up, then in pairs, which take turns at going first.
+    pub(super) fn includes(&self, work: &Work) -> bool {
+        self.plan.includes(&work.name)
+    }
+
     pub(super) async fn compare(
         &mut self,
         work: Work,
-        mut ours: impl AsyncFnMut() -> f64,
-        mut theirs: impl AsyncFnMut() -> f64,
+        ours: impl AsyncFnMut() -> f64,
+        theirs: impl AsyncFnMut() -> f64,
     ) {
-        if !self.plan.includes(&work.name) {
+        if !self.includes(&work) {
             return;
         }
-        let pairs = if self.plan.depth == Depth::Quick { 7 } else { 21 };
-        let (mut our_times, mut their_times) = (Vec::new(), Vec::new());
-        for pair in 0..=pairs {
-            if pair % 2 == 0 {
-                our_times.push(ours().await);
-            }
-            their_times.push(theirs().await);
-            if pair % 2 == 1 {
-                our_times.push(ours().await);
-            }
-        }
-        let mut ratios: Vec<_> = our_times
-            .iter()
-            .zip(&their_times)
-            .skip(1)
-            .map(|(ours, theirs)| ours / theirs)
-            .collect();
-        let [low, ratio, high] = [0.25, 0.5, 0.75].map(|share| quantile(&mut ratios, share));
-        let digits = if ratio < 0.1 { 4 } else { 2 };
+        let (mut our_times, mut their_times) = in_pairs(self.plan, ours, theirs).await;
+        let (ratio, [median, spread]) = ratio_cells(&our_times, &their_times);
         self.table.row(&[
             work.name.clone(),
             work.against.clone(),
-            (work.unit)(quantile(&mut our_times[1..], 0.5)),
-            (work.unit)(quantile(&mut their_times[1..], 0.5)),
-            format!("**{ratio:.digits$}**"),
-            format!("{low:.digits$} to {high:.digits$}"),
+            (work.unit)(quantile(&mut our_times, 0.5)),
+            (work.unit)(quantile(&mut their_times, 0.5)),
+            median,
+            spread,
             work.limit.map_or(String::new(), |limit| {
-                format!("{limit}{}", if ratio <= limit { "" } else { ", **missed**" })
+                format!("at most {limit}{}", if ratio <= limit { "" } else { ", **missed**" })
             }),
         ]);
         self.results.push((work, ratio));

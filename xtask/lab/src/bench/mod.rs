@@ -4,8 +4,10 @@ mod chart;
 mod derived;
 mod end_to_end;
 mod fixture;
+mod link;
 mod local;
 mod measure;
+mod mix;
 mod remote;
 mod scaling;
 mod server_cost;
@@ -27,10 +29,13 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
         local::memory_store(&mut limits).await?;
         remote::against_fred(&mut limits).await?;
         let chart = chart::draw(limits.results());
+        mix::over_a_slow_link(&mut limits).await?;
         remote::near(&mut limits).await?;
         derived::sources_and_keys(&mut limits).await?;
         local::state(&mut limits).await?;
         sections.push(("limits", limits.into_markdown()));
+
+        sections.push(("mix", mix::throughput(plan).await?));
 
         let mut others = Comparisons::new(plan);
         local::floors_and_codecs(&mut others).await?;

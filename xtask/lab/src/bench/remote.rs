@@ -10,10 +10,8 @@ use cascache::{
 };
 use cascache_testkit::servers::{Cluster, Server};
 use futures_util::future::join_all;
-use redis::AsyncCommands;
-use redis::io::tcp::TcpSettings;
 
-use super::fixture::{KEYS, Plain, Value, decode, fill, hits, key, keys, read, value, warm};
+use super::fixture::{KEYS, Plain, Value, fill, hits, key, keys, read, value, warm};
 use super::measure::{Comparisons, leak, timed, work};
 use crate::report::{Table, quantile, time};
 use crate::{Depth, Plan};
@@ -21,12 +19,15 @@ use fleet::Client;
 
 pub(super) async fn against_fred(bench: &mut Comparisons<'_>) -> Result<()> {
     let server = Server::start();
-    let (redis, plain) = (Redis::connect(&server.url()).await?, Plain::warm(&server.url()).await?);
+    let (redis, plain) =
+        (Redis::connect(&server.url()).await?, Plain::warm(Client::Fred, &server.url()).await?);
     let (cache, count) = (warm(redis.store(Json)).await?, bench.scaled(3_000));
 
-    for (tasks, count, name, limit) in
-        [(1, count, "Redis hit, 1 task", 1.2), (256, 16 * count, "Redis hit, 256 tasks", 1.0)]
-    {
+    for (tasks, times, limit) in [(1, 1, 1.2), (8, 4, 1.2), (32, 8, 1.2), (256, 16, 0.7)] {
+        let (name, count) = (
+            format!("Redis hit, {tasks} task{}", if tasks == 1 { "" } else { "s" }),
+            times * count,
+        );
         let work = work(name, "fred GET").within(limit);
         bench
             .compare(
@@ -119,7 +120,8 @@ pub(super) async fn three_nodes(server: &Server) -> Result<&'static [Cache<Value
 
 pub(super) async fn near(bench: &mut Comparisons<'_>) -> Result<()> {
     let server = Server::start();
-    let (nodes, plain) = (three_nodes(&server).await?, Plain::warm(&server.url()).await?);
+    let (nodes, plain) =
+        (three_nodes(&server).await?, Plain::warm(Client::Fred, &server.url()).await?);
     let (near, memory, count) =
         (&nodes[0], warm(MemoryStore::new(2 * KEYS)).await?, bench.scaled(2_000));
     fill(near, &keys(0, KEYS), &value()).await;
@@ -158,7 +160,7 @@ pub(super) async fn near(bench: &mut Comparisons<'_>) -> Result<()> {
     };
     let theirs = async || median(count, move |index| plain.delete(key(index))).await;
     bench
-        .compare(work("Near `invalidate`, 3 nodes, median", "fred DEL").within(8.0), ours, theirs)
+        .compare(work("Near `invalidate`, 3 nodes, median", "fred DEL").within(5.0), ours, theirs)
         .await;
     join_all(nodes.iter().map(Cache::close)).await;
     Ok(())
@@ -166,7 +168,8 @@ pub(super) async fn near(bench: &mut Comparisons<'_>) -> Result<()> {
 
 pub(super) async fn other_set_ups(bench: &mut Comparisons<'_>) -> Result<()> {
     let (server, count) = (Server::start(), bench.scaled(2_000));
-    let (redis, plain) = (Redis::connect(&server.url()).await?, Plain::warm(&server.url()).await?);
+    let (redis, plain) =
+        (Redis::connect(&server.url()).await?, Plain::warm(Client::Fred, &server.url()).await?);
     let local_bytes =
         warm(Composed::new(QuickCacheProvider::new(64 << 20), Json).gen_store(redis.gen_store()))
             .await?;
@@ -186,16 +189,11 @@ pub(super) async fn other_set_ups(bench: &mut Comparisons<'_>) -> Result<()> {
     }
 
     let on_redis_rs = warm(Client::RedisRs.to(&server.url()).connect().await?.store(Json)).await?;
-    let info = redis::IntoConnectionInfo::into_connection_info(server.url())?
-        .set_tcp_settings(TcpSettings::default().set_nodelay(true));
-    let redis_rs = leak(redis::Client::open(info)?.get_multiplexed_async_connection().await?);
-    let get = move |index| async move {
-        decode(redis_rs.clone().get::<_, Vec<u8>>(Plain::name(key(index))).await.expect("GET"))
-    };
+    let redis_rs = Plain::warm(Client::RedisRs, &server.url()).await?;
     let cluster = Cluster::start();
     let (on_cluster, plain) = (
         warm(Redis::connect(&cluster.url()).await?.store(Json)).await?,
-        Plain::warm(&cluster.url()).await?,
+        Plain::warm(Client::Fred, &cluster.url()).await?,
     );
     for (tasks, count, load) in [(1, count, "1 task"), (256, 16 * count, "256 tasks")] {
         let rs = work(format!("Redis hit on redis-rs, {load}"), "redis-rs GET");
@@ -203,10 +201,11 @@ pub(super) async fn other_set_ups(bench: &mut Comparisons<'_>) -> Result<()> {
             .compare(
                 rs,
                 async || hits(on_redis_rs, tasks, count).await,
-                async || timed(tasks, count, get).await,
+                async || redis_rs.hits(tasks, count).await,
             )
             .await;
-        let clustered = work(format!("Cluster hit, {load}"), "fred GET on the Cluster");
+        let mut clustered = work(format!("Cluster hit, {load}"), "fred GET on the Cluster");
+        clustered.limit = (tasks == 1).then_some(1.3);
         bench
             .compare(
                 clustered,
@@ -293,7 +292,8 @@ pub(super) async fn latency(plan: &Plan) -> Result<String> {
     }
 
     let server = Server::start();
-    let (redis, plain) = (Redis::connect(&server.url()).await?, Plain::warm(&server.url()).await?);
+    let (redis, plain) =
+        (Redis::connect(&server.url()).await?, Plain::warm(Client::Fred, &server.url()).await?);
     let (store, near) = (warm(redis.store(Json)).await?, warm(redis.near(Json, 2 * KEYS)).await?);
     let (millis, mut times) =
         (if plan.depth == Depth::Quick { 150 } else { 700 }, [const { Vec::new() }; 3]);

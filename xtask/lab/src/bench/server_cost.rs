@@ -4,10 +4,11 @@ use anyhow::Result;
 use cascache::codec::Json;
 use cascache::{Cache, Redis};
 use cascache_testkit::servers::Server;
+use fleet::Client;
 use futures_util::future::join_all;
 
 use super::fixture::{Plain, Value, hits, key, read, warm};
-use super::measure::{leak, timed};
+use super::measure::{Cpu, leak, timed};
 use crate::report::{Table, count, time};
 use crate::{Depth, Plan};
 
@@ -16,15 +17,9 @@ const READS_A_SECOND: f64 = 1e6;
 
 /// The server's own user and system time while `work` does `operations`, in nanoseconds for each.
 async fn cpu_each(server: &Server, operations: usize, work: impl Future) -> f64 {
-    let seconds = || {
-        ["used_cpu_sys", "used_cpu_user"]
-            .iter()
-            .filter_map(|field| server.info(field).parse::<f64>().ok())
-            .sum::<f64>()
-    };
-    let before = seconds();
+    let before = Cpu::now(server);
     work.await;
-    (seconds() - before) * 1e9 / operations as f64
+    Cpu::now(server).since(before).server / operations as f64
 }
 
 async fn invalidations(cache: &'static Cache<Value>, count: usize) {
@@ -37,8 +32,11 @@ async fn invalidations(cache: &'static Cache<Value>, count: usize) {
 /// The table of measurements, and the estimate that follows from it.
 pub(super) async fn cpu(plan: &Plan) -> Result<(String, String)> {
     let (server, few) = (Server::start(), if plan.depth == Depth::Quick { 3_000 } else { 10_000 });
-    let (redis, plain, many) =
-        (Redis::connect(&server.url()).await?, Plain::warm(&server.url()).await?, 20 * few);
+    let (redis, plain, many) = (
+        Redis::connect(&server.url()).await?,
+        Plain::warm(Client::Fred, &server.url()).await?,
+        20 * few,
+    );
     let store = warm(redis.store(Json)).await?;
     let mut table = Table::new(&["Operation", "Redis CPU"]);
     let mut row = |name: &str, nanos: f64| {

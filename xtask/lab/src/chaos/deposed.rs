@@ -51,11 +51,7 @@ pub(super) fn measure() -> Result<String> {
             let reader = reader(&primary.url()).await?;
             // Promoting the replica would close its socket, which a partition does not let through.
             link.set(Traffic::Silent);
-            table.row(&[
-                "The same with a standalone URL",
-                name,
-                &served_for(&reader).await,
-            ]);
+            table.row(&["The same with a standalone URL", name, &served_for(&reader).await]);
         }
 
         let cluster = Cluster::start();
