@@ -46,12 +46,12 @@ active proctype writer() {
   invalidated = true
 }
 
-/* The source is evicted, another node loads it or derives from it, or a plain loader offers the
- * derived key a value. */
+/* The source is evicted, this node or another loads it, another derives from it, or a plain loader
+ * offers the derived key a value. */
 active proctype others() {
   if
   :: atomic { version = 0; value = 0 }
-  :: skip
+  :: atomic { !held -> reserve(); value = (value == 0 -> row : value); copy_version = version; copy_value = value }
   :: atomic { reserve(); value = (version != 0 && value == 0 -> row : value) }
   :: atomic { !held -> reserve(); derived = row; derived_source = version }
 #ifdef BREAK_PLAIN_FILL

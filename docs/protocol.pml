@@ -1,8 +1,10 @@
 /* The protocol of cascache for one key: a writer, a near node that reads twice, and one fault.
  * Property: a read that starts after invalidate has returned never yields the old row.
  * Each BREAK_* macro removes one guard; `cargo xtask model` shows that every one is needed.
- * Names in brackets are files in crates/cascache-redis/src. Every lease here is the longest. */
+ * The writer and the node are each of this release or of the first, and so is a second node.
+ * Names in brackets are files in crates/cascache-redis/src. */
 #define LEASE 2
+#define SHORT_LEASE 1
 #define HORIZON 4
 #define OLD 1
 #define NEW 2
@@ -14,8 +16,8 @@ bool invalidated;
 byte version, value, stamp, minted, incarnation = 1;
 byte epoch, epochs, born, seq, acked, granted_until;
 
-/* The entry on its way to the node as a push, which may never arrive. */
-byte pushed_epoch, pushed_seq;
+/* Pushes on their way, which may never arrive: the entry, and word that all nodes have applied it. */
+byte pushed_epoch, pushed_seq, settled_epoch;
 
 /* The near node. */
 byte copy, local_version, lease_until, seen_epoch, seen_seq;
@@ -33,6 +35,13 @@ inline open_board() {
   fi
 }
 
+#define LATER(a, b) (a > b -> a : b)
+
+/* After a prompt renewal of any node. [board/lua/nodes.lua] */
+inline settle() {
+  settled_epoch = (seq > 0 && now >= born + LEASE && (acked >= seq || now >= granted_until) -> epoch : settled_epoch)
+}
+
 inline mint() {
 #ifdef BREAK_REUSE
   version = 1;
@@ -46,15 +55,17 @@ active proctype clock() {
 end: do :: atomic { now < HORIZON -> now++ } od
 }
 
-/* [records/revoke.rs, near/announce.rs, near/lua/announce.lua, near/lua/status.lua] */
+/* [records/invalidate.rs, board/wait.rs, board/lua/append.lua, board/lua/status.lua] */
 active proctype writer() {
   byte my_epoch, my_seq, last_lease;
   row = NEW;
+  /* An entry that shares a pipeline with a failed delete comes before the delete, and is no use. */
 #ifndef BREAK_ORDER
   atomic { version = 0; value = 0 }
 #endif
   atomic {
     open_board(); seq++; my_seq = seq; my_epoch = epoch;
+    /* A writer of this release may not push at all. To the node, that is a push that is lost. */
     pushed_epoch = epoch; pushed_seq = seq;
     /* When every lease that was granted before this entry will have ended. */
     last_lease = granted_until;
@@ -67,6 +78,7 @@ active proctype writer() {
 #endif
 end: if
   :: now >= last_lease
+  :: settled_epoch == my_epoch
 #ifdef BREAK_YOUNG_BOARD
   :: epoch == my_epoch && (acked >= my_seq || now >= granted_until)
 #else
@@ -76,9 +88,9 @@ end: if
   atomic { invalidated = true; my_epoch = 0; my_seq = 0; last_lease = 0 }
 }
 
-/* [near/node.rs, near/lease.rs, near/lua/renew.lua] */
+/* [near/node.rs, near/lease.rs, board/lua/renew.lua] */
 active proctype renewer() {
-  byte round, sent, got_epoch, got_seq;
+  byte round, sent, length, got_epoch, got_seq;
   for (round : 1 .. 3) {
     /* A push is applied only in turn, and extends nothing. */
     if
@@ -92,7 +104,14 @@ active proctype renewer() {
     atomic {
       open_board();
       acked = (seen_epoch == epoch -> seen_seq : 0);
-      granted_until = now + LEASE; got_epoch = epoch; got_seq = seq
+      /* A node of the first release always asks for the same length, and always settles. */
+      if :: length = LEASE; settle() :: length = SHORT_LEASE :: length = SHORT_LEASE; settle() fi;
+#ifdef BREAK_NEVER_SHORTER
+      granted_until = now + length;
+#else
+      granted_until = LATER(granted_until, now + length);
+#endif
+      got_epoch = epoch; got_seq = seq
     }
     atomic {
       if
@@ -102,9 +121,9 @@ active proctype renewer() {
       seen_epoch = got_epoch; seen_seq = got_seq; got_epoch = 0; got_seq = 0
     }
 #ifdef BREAK_LEASE_START
-    atomic { lease_until = now + LEASE; sent = 0 }
+    atomic { lease_until = LATER(lease_until, now + length); sent = 0; length = 0 }
 #else
-    atomic { lease_until = sent + LEASE; sent = 0 }
+    atomic { lease_until = LATER(lease_until, sent + length); sent = 0; length = 0 }
 #endif
   }
 }
@@ -153,12 +172,22 @@ active proctype near_reader() {
   }
 }
 
-/* One a run: another node fills, the record or the board is evicted, or Redis rolls back. */
+/* One a run: a second node fills or renews, the record or the board is evicted, or Redis rolls back. */
 active proctype fault() {
   byte old_version, old_value, old_stamp;
   if
   :: atomic { if :: !PRESENT -> mint(); value = row :: else fi }
   :: atomic { version = 0; value = 0 }
+  /* The scripts of both releases prune a node whose lease has ended, and tell the writers if no other
+   * is in their way. A node that is still listed is all that could keep a writer waiting longer. */
+  :: atomic { skip; open_board();
+              if :: now >= granted_until -> granted_until = 0; acked = 0 :: else fi;
+#ifdef BREAK_SETTLE
+              settled_epoch = (seq > 0 && now >= born + LEASE -> epoch : 0)
+#else
+              settle()
+#endif
+     }
   :: epoch = 0
   :: atomic { old_version = version; old_value = value; old_stamp = stamp }
      atomic { version = old_version; value = old_value; stamp = old_stamp; incarnation++; epoch = 0;

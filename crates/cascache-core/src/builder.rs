@@ -138,7 +138,7 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
     /// Replaces the clock by which entries in this process expire and waiters hedge. Redis keeps its own time, and
     /// so does a provider: `QuickCacheProvider` has a `clock` of its own.
     pub fn clock(mut self, clock: impl Clock) -> Self {
-        self.settings.clock = Box::new(clock);
+        self.settings.clock = Some(Box::new(clock));
         self
     }
 

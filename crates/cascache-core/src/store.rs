@@ -1,5 +1,8 @@
 //! The seam between a [`Cache`](crate::Cache), which holds policy, and its topology.
 
+use std::sync::Arc;
+use std::time::Duration;
+
 use crate::backend::{
     BoxFuture, Fill, Found, Hit, Intent, Origin, Revocation, Scope, Token, Ttl, VersionState,
 };
@@ -26,13 +29,14 @@ pub trait Store<V>: Send + Sync + 'static {
         None
     }
 
-    /// [`peek`](Self::peek), with the value's version and metadata.
-    fn peek_hit(&self, _key: &str) -> Option<Hit<V>> {
+    /// [`peek`](Self::peek) for a derived value, with the metadata that lists its sources.
+    fn peek_derived(&self, _key: &str, _now: Duration) -> Option<(V, Arc<Vec<u8>>)> {
         None
     }
 
-    /// A version of `key` that can be proven current without waiting.
-    fn peek_version(&self, _key: &str) -> Option<Token> {
+    /// A version of `key` that can be proven current without waiting. `now` is any time since the
+    /// read began.
+    fn peek_version(&self, _key: &str, _now: Duration) -> Option<Token> {
         None
     }
 
@@ -80,24 +84,21 @@ pub struct LocalValue<V> {
     pub value: V,
     /// The version it was loaded under.
     pub token: Token,
-    /// Only that of a derived value is kept, and boxed, so that others pay one word for it.
-    metadata: Option<Box<Bytes>>,
+    /// Only that of a derived value is kept, behind a thin pointer, so that others pay one word.
+    pub metadata: Option<Arc<Vec<u8>>>,
 }
 
 impl<V> LocalValue<V> {
     /// A value of the cache with this `scope`.
     pub fn new(scope: &Scope, value: V, token: Token, metadata: &[u8]) -> Self {
-        Self {
-            value,
-            token,
-            metadata: scope.has_sources().then(|| Bytes::copy_from_slice(metadata).into()),
-        }
+        Self { value, token, metadata: scope.has_sources().then(|| metadata.to_vec().into()) }
     }
 
     /// A hit of `value`, which the caller has cloned from this one's.
     #[inline]
     pub fn hit<T>(&self, value: T) -> Hit<T> {
-        let metadata = self.metadata.as_deref().cloned().unwrap_or_default();
+        let metadata =
+            self.metadata.as_deref().map_or(Bytes::new(), |it| Bytes::copy_from_slice(it));
         Hit { metadata, origin: Origin::Local, ..Hit::new(value, self.token) }
     }
 }

@@ -1,5 +1,6 @@
 use std::fmt;
 use std::future::ready;
+use std::sync::Arc;
 use std::time::Duration;
 
 use cascache_core::backend::{
@@ -191,12 +192,14 @@ impl<V: Clone + Send + Sync + 'static> Store<V> for Memory<V> {
         self.shards.get(key, now, |item| item.value.value.clone())
     }
 
-    fn peek_hit(&self, key: &str) -> Option<Hit<V>> {
-        self.hit(key, self.scope.now())
+    fn peek_derived(&self, key: &str, now: Duration) -> Option<(V, Arc<Vec<u8>>)> {
+        let look = |item: &Item<LocalValue<V>>| {
+            Some((item.value.value.clone(), item.value.metadata.clone()?))
+        };
+        self.shards.get(key, now, look)?
     }
 
-    fn peek_version(&self, key: &str) -> Option<Token> {
-        let now = self.scope.now();
+    fn peek_version(&self, key: &str, now: Duration) -> Option<Token> {
         if let VersionState::Current(token) = self.shards.read(key).state(key, now) {
             Some(token)
         } else {

@@ -35,7 +35,7 @@ mod transport;
 
 pub use builder::RedisBuilder;
 pub use handle::Redis;
-pub use near::Near;
+pub use near::{Near, WeightedNear};
 pub use provider::RedisProvider;
 pub use records::RedisRecords;
 

@@ -56,7 +56,9 @@ pub use cascache_core::{
 #[cfg(feature = "quick-cache")]
 pub use cascache_quickcache::{MemoryStore, QuickCacheProvider};
 #[cfg(any(feature = "redis", feature = "redis-rs"))]
-pub use cascache_redis::{Near, Redis, RedisBuilder, RedisProvider, RedisRecords, client};
+pub use cascache_redis::{
+    Near, Redis, RedisBuilder, RedisProvider, RedisRecords, WeightedNear, client,
+};
 #[cfg(feature = "state")]
 #[doc(inline)]
 pub use cascache_state as state;

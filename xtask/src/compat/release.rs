@@ -11,10 +11,16 @@ use crate::shell::{Run, root};
 pub(super) const COMMIT: &str = "d32e035";
 
 /// The tests of the release that pinned a wrong result, and what was wrong with it.
-pub(super) const OUTDATED_TESTS: [(&str, &str); 1] = [(
-    "an_outage_sends_one_load_at_a_time_and_none_from_before_the_call",
-    "with Redis down, callers waited for a load that they could not take, and for ever if it hung",
-)];
+pub(super) const OUTDATED_TESTS: [(&str, &str); 2] = [
+    (
+        "lost_pushes_and_an_overflowing_log_are_safe",
+        "it counts one log entry for each of 1,500 concurrent invalidations, which now share entries",
+    ),
+    (
+        "an_outage_sends_one_load_at_a_time_and_none_from_before_the_call",
+        "with Redis down, callers waited for a load that they could not take, and for ever if it hung",
+    ),
+];
 
 pub(super) struct Release(PathBuf);
 

@@ -21,7 +21,8 @@ pub(crate) struct Settings {
     pub(crate) has_sources: bool,
     pub(crate) max_value_size: usize,
     pub(crate) cost: CostFn,
-    pub(crate) clock: Box<dyn Clock>,
+    /// `None` for the system's.
+    pub(crate) clock: Option<Box<dyn Clock>>,
     pub(crate) hooks: Vec<Box<dyn Hooks>>,
 }
 
@@ -34,7 +35,7 @@ impl Default for Settings {
             has_sources: false,
             max_value_size: 16 << 20,
             cost: Box::new(|input| (input.key.len() + input.bytes.len()) as u64),
-            clock: Box::new(SystemClock),
+            clock: None,
             hooks: Vec::new(),
         }
     }
@@ -81,7 +82,21 @@ impl Scope {
     /// The time on the cache's [`Clock`].
     #[inline]
     pub fn now(&self) -> Duration {
-        self.0.settings.clock.now()
+        self.clock().now()
+    }
+
+    /// The time on this cache's clock, given that it is `now` on that of `other`.
+    #[inline]
+    pub(crate) fn now_given(&self, other: &Self, now: Duration) -> Duration {
+        match (&self.0.settings.clock, &other.0.settings.clock) {
+            (None, None) => now,
+            _ => self.now(),
+        }
+    }
+
+    #[inline]
+    fn clock(&self) -> &dyn Clock {
+        self.0.settings.clock.as_deref().unwrap_or(&SystemClock)
     }
 
     /// An event of this cache, to [`emit`](Self::emit).
@@ -120,7 +135,7 @@ impl Scope {
     }
 
     pub(crate) fn sleep_until(&self, deadline: Duration) -> BoxFuture<'_, ()> {
-        self.0.settings.clock.sleep_until(deadline)
+        self.clock().sleep_until(deadline)
     }
 
     /// The metadata of a value with no list of sources.

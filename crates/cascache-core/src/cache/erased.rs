@@ -1,5 +1,7 @@
 //! A cache without its types, as derived values and [`Changes`](crate::Changes) need it.
 
+use std::time::Duration;
+
 use super::Core;
 use crate::Error;
 use crate::backend::{BoxFuture, Revocation, Scope, Token, Ttl, VersionState};
@@ -10,8 +12,9 @@ pub(crate) trait AnyCache: Send + Sync {
     /// Whether other processes see its versions.
     fn is_shared(&self) -> bool;
 
-    /// Whether `token` is known, without asking anybody, to be the version of `key`.
-    fn confirms(&self, key: &str, token: Token) -> bool;
+    /// Whether `token` is known, without asking anybody, to be the version of `key`. It is `now` on the
+    /// clock of the `reader`.
+    fn confirms(&self, key: &str, token: Token, reader: &Scope, now: Duration) -> bool;
 
     /// The store's own word on each key. `None` if the cache is disabled or closed.
     fn versions<'a>(
@@ -65,8 +68,9 @@ impl<V: Clone + Send + Sync + 'static> AnyCache for Core<V> {
         self.store.is_shared()
     }
 
-    fn confirms(&self, key: &str, token: Token) -> bool {
-        self.is_serving() && self.store.peek_version(key) == Some(token)
+    fn confirms(&self, key: &str, token: Token, reader: &Scope, now: Duration) -> bool {
+        self.is_serving()
+            && self.store.peek_version(key, self.scope.now_given(reader, now)) == Some(token)
     }
 
     fn versions<'a>(

@@ -68,8 +68,9 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
     }
 
     fn peek_derived(&self, key: &str) -> Option<V> {
-        let hit = self.store.peek_hit(key)?;
-        self.sourced().confirm_locally(&hit.metadata).then_some(hit.value)
+        let now = self.scope.now();
+        let (value, metadata) = self.store.peek_derived(key, now)?;
+        self.sourced().confirm_locally(&metadata, now).then_some(value)
     }
 
     async fn get(&self, key: &str) -> Result<Option<V>, Error> {

@@ -1,6 +1,7 @@
 //! Checking the sources of values, each through its own store.
 
 use std::collections::{BTreeMap, HashMap};
+use std::time::Duration;
 
 use cascache_wire::internal::{Metadata, Source};
 use futures_util::future::join_all;
@@ -26,16 +27,19 @@ type Questions<'a> = HashMap<&'a str, Vec<(usize, Token)>>;
 impl Sourced<'_> {
     /// Whether all the sources in `metadata` are confirmed by what this process has at hand.
     #[inline]
-    pub(crate) fn confirm_locally(self, metadata: &[u8]) -> bool {
-        Metadata::sources_in(metadata).all(|source| self.confirms(source))
+    pub(crate) fn confirm_locally(self, metadata: &[u8], now: Duration) -> bool {
+        Metadata::sources_in(metadata).all(|source| self.confirms(source, now))
     }
 
     /// A verdict on the value of each `metadata`. All stores are asked at once, and for each key once.
     pub(crate) async fn check(self, metadata: &[&[u8]]) -> Vec<Verdict> {
-        let mut questions = BTreeMap::<&str, Questions<'_>>::new();
+        let (mut questions, now) =
+            (BTreeMap::<&str, Questions<'_>>::new(), self.cache.scope().now());
         for (place, metadata) in metadata.iter().enumerate() {
             // A local copy can confirm a version but never refute one: it may be the older of the two.
-            for source in Metadata::sources_in(metadata).filter(|source| !self.confirms(*source)) {
+            for source in
+                Metadata::sources_in(metadata).filter(|source| !self.confirms(*source, now))
+            {
                 let askers =
                     questions.entry(source.namespace).or_default().entry(source.key).or_default();
                 askers.push((place, Token::from_bits(source.version)));
@@ -64,8 +68,10 @@ impl Sourced<'_> {
     }
 
     #[inline]
-    fn confirms(self, Source { namespace, key, version }: Source<'_>) -> bool {
-        self.source(namespace).is_some_and(|source| source.confirms(key, Token::from_bits(version)))
+    fn confirms(self, Source { namespace, key, version }: Source<'_>, now: Duration) -> bool {
+        self.source(namespace).is_some_and(|source| {
+            source.confirms(key, Token::from_bits(version), self.cache.scope(), now)
+        })
     }
 
     async fn ask(self, namespace: &str, questions: &Questions<'_>) -> Vec<(usize, Verdict)> {

@@ -24,7 +24,7 @@ const SHARDS: usize = if cfg!(test) { 1 } else { 16 };
 const FILL_COUNTERS: usize = if cfg!(test) { 1 } else { 4_096 };
 
 type FlightId = (Arc<str>, Option<Token>);
-type Table<T> = HashMap<FlightId, Arc<Mutex<Flight<T>>>>;
+type Table<T> = HashMap<FlightId, Arc<Mutex<Flight<T>>>, foldhash::fast::RandomState>;
 
 /// The flights of one cache, whose loads each end in a `T`.
 pub(crate) struct Flights<T> {
@@ -84,7 +84,7 @@ enum State {
 impl<T> Flights<T> {
     pub(crate) fn new(scope: Scope) -> Self {
         let fills = (0..FILL_COUNTERS).map(|_| AtomicU32::new(0)).collect();
-        Self { tables: Sharded::new(SHARDS, HashMap::new), fills, scope }
+        Self { tables: Sharded::new(SHARDS, HashMap::default), fills, scope }
     }
 
     /// A load can be stored and its flight gone between a caller's miss and its `join`. If this

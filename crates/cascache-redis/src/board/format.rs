@@ -14,8 +14,10 @@
 use cascache_core::Bytes;
 use cascache_core::backend::{Scope, Token};
 
-/// More keys than fit are logged as "everything". With the log's length this bounds the board.
+/// With the log's length of 1,024 entries, this bounds the board. Also in `append.lua`.
 const MAX_ENTRY_LEN: usize = 8 << 10;
+/// More keys than fit in this many entries are logged as "everything".
+const MAX_ENTRIES: usize = 512;
 
 pub(crate) fn board_name(scope: &Scope) -> String {
     let namespace = scope.namespace();
@@ -37,6 +39,11 @@ impl Position {
     pub(crate) fn reaches(self, other: Self) -> bool {
         self.epoch == other.epoch && self.seq >= other.seq
     }
+
+    /// Zero if `earlier` is on another board.
+    pub(crate) fn entries_since(self, earlier: Self) -> u64 {
+        if self.reaches(earlier) { self.seq - earlier.seq } else { 0 }
+    }
 }
 
 /// What an entry of the log invalidates.
@@ -47,20 +54,26 @@ pub(crate) enum Change<'a> {
 }
 
 impl<'a> Change<'a> {
-    pub(crate) fn encode(&self) -> Bytes {
-        match self {
-            Self::Keys(keys)
-                if keys.iter().map(|key| 2 + key.len()).sum::<usize>() < MAX_ENTRY_LEN =>
-            {
-                let mut entry = vec![b'K'];
-                for key in keys {
-                    entry.extend((key.len() as u16).to_be_bytes());
-                    entry.extend(key.as_bytes());
-                }
-                entry.into()
+    /// The entries that say it.
+    pub(crate) fn encode(&self) -> Vec<Bytes> {
+        let entries = if let Self::Keys(keys) = self { Self::encode_keys(keys) } else { None };
+        entries.unwrap_or_else(|| vec!["*".into()])
+    }
+
+    fn encode_keys(keys: &[&str]) -> Option<Vec<Bytes>> {
+        let (mut entries, mut entry) = (Vec::new(), vec![b'K']);
+        for key in keys {
+            if entry.len() + 2 + key.len() > MAX_ENTRY_LEN {
+                entries.push(std::mem::replace(&mut entry, vec![b'K']).into());
             }
-            _ => Bytes::from("*"),
+            entry.extend((key.len() as u16).to_be_bytes());
+            entry.extend(key.as_bytes());
+            if entry.len() > MAX_ENTRY_LEN || entries.len() == MAX_ENTRIES {
+                return None;
+            }
         }
+        entries.push(entry.into());
+        Some(entries)
     }
 
     /// An entry that cannot be read could mean any key.
@@ -113,9 +126,9 @@ mod tests {
     #[test]
     fn golden_bytes() {
         let (change, entry) = (Change::Keys(vec!["a", "bc"]), &b"K\0\x01a\0\x02bc"[..]);
-        assert_eq!(change.encode(), entry);
+        assert_eq!(change.encode(), [entry]);
         assert_eq!(Change::decode(entry), change);
-        assert_eq!(Change::Everything.encode(), "*");
+        assert_eq!(Change::Everything.encode(), ["*"]);
 
         let position = Position::new(*b"epoch_01", 258);
         assert_eq!(
@@ -127,7 +140,10 @@ mod tests {
 
     #[test]
     fn what_does_not_fit_or_cannot_be_read_is_everything() {
-        assert_eq!(Change::Keys(vec![&"k".repeat(65_535)]).encode(), "*");
+        assert_eq!(Change::Keys(vec![&"k".repeat(65_535)]).encode(), ["*"]);
+        let key = "k".repeat(4_000);
+        assert_eq!(Change::Keys(vec![&key; 2 * MAX_ENTRIES]).encode().len(), MAX_ENTRIES);
+        assert_eq!(Change::Keys(vec![&key; 2 * MAX_ENTRIES + 1]).encode(), ["*"]);
         for entry in [&b""[..], b"*", b"K\0", b"K\0\x02a", b"K\0\x01\xff", b"Tnewer"] {
             assert_eq!(Change::decode(entry), Change::Everything);
         }

@@ -3,41 +3,46 @@
 mod format;
 mod wait;
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cascache_core::backend::{Scope, Token, Ttl};
+use cascache_core::internal::sleep;
 use cascache_core::{Bytes, Error};
 
 pub use self::format::decode_any;
 pub(crate) use self::format::{Change, Position, Push, board_name};
-pub(crate) use self::wait::{Role, announce};
-use crate::client::Reply;
+pub(crate) use self::wait::{Appended, Member, Role};
+use crate::client::{Command, Reply};
 use crate::transport::{Arg, Op, Router, Script, number, unexpected};
+
+/// How long a writer that is no node relies on its search for a board, in a Cluster.
+pub(crate) const SEARCH_LASTS: Duration = Duration::from_millis(100);
 
 /// A board is bounded, and invalidations must reach it on a full server too.
 macro_rules! script {
-    ($file:literal) => {
-        Script::new(concat!(
-            "#!lua flags=allow-oom\n",
-            include_str!("lua/board.lua"),
-            include_str!($file)
-        ))
+    ($($file:literal),+) => {
+        Script::new(concat!("#!lua flags=allow-oom\n", include_str!("lua/board.lua"), $(include_str!($file)),+))
     };
 }
 
-static RENEW: Script = script!("lua/renew.lua");
-static ANNOUNCE: Script = script!("lua/announce.lua");
+static RENEW: Script = script!("lua/nodes.lua", "lua/renew.lua");
+static LEAVE: Script = script!("lua/nodes.lua", "lua/leave.lua");
+static APPEND: Script = script!("lua/append.lua").last_and_by_key();
 static STATUS: Script = script!("lua/status.lua");
-static LEAVE: Script = script!("lua/leave.lua");
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Keeps {
-    Copies,
-    Nothing,
+/// How a node renews.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Renewing {
+    /// At once after each entry, which tells the writers who wait.
+    Prompt,
+    /// At a steady pace, whatever is logged.
+    Paced,
+    /// Only to keep the board alive, since it keeps no copies.
+    Empty,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Status {
+enum Status {
     AppliedByAll,
     AwaitingNode,
     /// The board is too young to list every node, or is another one by now.
@@ -49,6 +54,8 @@ pub(crate) struct Renewal {
     pub(crate) last: Position,
     /// The entries that end at `last`, or `None` if some that the node lacks are gone.
     pub(crate) entries: Option<Vec<Bytes>>,
+    pub(crate) nodes: usize,
+    pub(crate) round_trip: Duration,
 }
 
 pub(crate) struct Board<'a> {
@@ -61,20 +68,40 @@ impl<'a> Board<'a> {
         Self { router, name: board_name(scope).into() }
     }
 
+    pub(crate) async fn exists(&self) -> Result<bool, Error> {
+        let exists = Op::plain(Command::new("EXISTS", [self.name.clone()]));
+        Ok(self.router.run_one(exists).await?.into_int()? == 1)
+    }
+
     pub(crate) async fn renew(
         &self,
         node: Token,
         lease: Duration,
         at: Option<Position>,
-        keeps: Keeps,
+        renewing: Renewing,
     ) -> Result<Renewal, Error> {
-        let epoch = at.map_or(word(""), |at| at.epoch.into());
+        let epoch = at.map_or(Arg::EMPTY, |at| at.epoch.into());
         let seq = number(at.map_or(0, |at| at.seq)).into();
-        let keeps = word(if keeps == Keeps::Copies { "copies" } else { "none" });
+        let kind = match renewing {
+            Renewing::Prompt => "prompt",
+            Renewing::Paced => "paced",
+            Renewing::Empty => "empty",
+        };
+        let sent = Instant::now();
         let reply = self
-            .run(&RENEW, [Arg::Identity(node), Ttl::new(lease).into(), epoch, seq, keeps])
+            .run(&RENEW, [Arg::Identity(node), Ttl::new(lease).into(), epoch, seq, kind.into()])
             .await?;
-        let (last, entries) = position_and_more(&reply)?;
+        let round_trip = sent.elapsed();
+        let (last, [entries, Reply::Int(nodes), Reply::Int(age)]) = position_and_more(&reply)?
+        else {
+            return Err(unexpected(&reply));
+        };
+        // Some writer may not have found the board yet. The margin is for drifting clocks.
+        let unknown_for =
+            (SEARCH_LASTS * 6 / 5).saturating_sub(Duration::from_millis(age.unsigned_abs()));
+        if self.router.is_cluster() && !unknown_for.is_zero() {
+            sleep(unknown_for).await;
+        }
         let entry = |entry: &Reply| {
             if let Reply::Bytes(entry) = entry { Some(entry.clone()) } else { None }
         };
@@ -82,33 +109,36 @@ impl<'a> Board<'a> {
             Reply::Array(entries) => entries.iter().map(entry).collect(),
             _ => None,
         };
-        Ok(Renewal { last, entries })
+        Ok(Renewal { last, entries, nodes: *nodes as usize, round_trip })
     }
 
-    /// Logs `change`. Returns its position, and how long the leases granted before it may last.
+    /// Logs `change`. Call it after the records are gone.
     pub(crate) async fn append(
         &self,
         change: &Change<'_>,
         role: &Role,
-    ) -> Result<(Position, Duration), Error> {
-        let role = word(if let Role::Guest = role { "guest" } else { "member" });
-        let reply = self.run(&ANNOUNCE, [change.encode().into(), role]).await?;
-        let (position, wait) = position_and_more(&reply)?;
-        Ok((position, Duration::from_millis(wait.clone().into_int()?.unsigned_abs())))
+    ) -> Result<Vec<Appended>, Error> {
+        let ops: Vec<_> =
+            change.encode().into_iter().map(|entry| self.append_op(entry, role)).collect();
+        self.router.run(ops).await.map(|answer| Appended::read(&answer?.reply)).collect()
     }
 
-    pub(crate) async fn status(&self, entry: Position) -> Result<Status, Error> {
-        Ok(
-            match self
-                .run(&STATUS, [entry.epoch.into(), number(entry.seq).into()])
-                .await?
-                .into_int()?
-            {
-                0 => Status::AppliedByAll,
-                1 => Status::AwaitingNode,
-                _ => Status::Unknown,
-            },
-        )
+    /// The op that logs one entry. It runs after all others in its pipeline.
+    pub(crate) fn append_op(&self, entry: Bytes, role: &Role) -> Op {
+        let patience = match role {
+            Role::Guest => "guest".into(),
+            Role::Member(member) => number(member.patience().as_millis() as u64),
+        };
+        Op::per_key(&APPEND, self.name.clone(), [Arg::FreshToken, entry.into(), patience.into()])
+    }
+
+    async fn status(&self, entry: Position) -> Result<Status, Error> {
+        let status = self.run(&STATUS, [entry.epoch.into(), number(entry.seq).into()]).await?;
+        Ok(match status.into_int()? {
+            0 => Status::AppliedByAll,
+            1 => Status::AwaitingNode,
+            _ => Status::Unknown,
+        })
     }
 
     pub(crate) async fn leave(&self, node: Token) -> Result<(), Error> {
@@ -125,12 +155,19 @@ impl<'a> Board<'a> {
     }
 }
 
-fn word(word: &'static str) -> Arg {
-    Bytes::from(word).into()
+impl Appended {
+    /// From the reply to an [`append_op`](Board::append_op).
+    pub(crate) fn read(reply: &Reply) -> Result<Self, Error> {
+        let (position, [Reply::Int(wait), Reply::Int(pushed)]) = position_and_more(reply)? else {
+            return Err(unexpected(reply));
+        };
+        let leases_end = Instant::now() + Duration::from_millis(wait.unsigned_abs());
+        Ok(Self { position, leases_end, was_pushed: *pushed == 1 })
+    }
 }
 
-fn position_and_more(reply: &Reply) -> Result<(Position, &Reply), Error> {
-    if let [_, Reply::Bytes(epoch), Reply::Int(seq), more] = reply.as_slice()
+fn position_and_more(reply: &Reply) -> Result<(Position, &[Reply]), Error> {
+    if let [_, Reply::Bytes(epoch), Reply::Int(seq), more @ ..] = reply.as_slice()
         && let (Ok(epoch), Ok(seq)) = (epoch[..].try_into(), u64::try_from(*seq))
     {
         return Ok((Position::new(epoch, seq), more));

@@ -1,16 +1,16 @@
-//! The writer's side: log an invalidation, and wait until no node can serve what it ended.
+//! The writer's side: waiting until no node can serve what an entry has ended.
 
 use std::future::pending;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use cascache_core::Error;
 use cascache_core::backend::Scope;
 use cascache_core::hooks::EventKind;
-use cascache_core::internal::{sleep, sleep_until};
+use cascache_core::internal::{Mutex, sleep, sleep_until};
 use tokio::sync::watch;
 
-use super::{Board, Change, Position, Status};
-use crate::transport::{Backoff, Router};
+use super::{Board, Position, Status};
+use crate::transport::Backoff;
 
 /// A node that takes this long to acknowledge is not just slow.
 const SILENCE: Duration = Duration::from_millis(50);
@@ -20,56 +20,80 @@ const SILENCE: Duration = Duration::from_millis(50);
 pub(crate) enum Role {
     /// It is no near cache, and takes part only if it finds a board.
     Guest,
-    /// It is a near cache, whose node hears how far all nodes have applied the log.
-    Member(watch::Receiver<Option<Position>>),
+    Member(Arc<Member>),
 }
 
-/// Call it after the records are gone.
-pub(crate) async fn announce(
-    router: &Router,
-    scope: &Scope,
-    role: &Role,
-    change: Change<'_>,
-) -> Result<(), Error> {
-    let board = Board::of(router, scope);
-    let (entry, leases_left) = board.append(&change, role).await?;
-    if leases_left.is_zero() {
-        return Ok(());
+/// What a near cache's node tells its writers.
+#[derive(Debug, Default)]
+pub(crate) struct Member {
+    /// How far all nodes have applied the log.
+    settled: watch::Sender<Option<Position>>,
+    patience: Mutex<Duration>,
+}
+
+impl Member {
+    pub(crate) fn settle(&self, position: Position) {
+        self.settled.send_replace(Some(position));
     }
-    let announced = Instant::now();
-    let mut status = Status::Unknown;
-    tokio::select! {
-        biased;
-        () = settled_by_push(role, entry) => {}
-        () = settled_by_poll(&board, role, entry, &mut status) => {}
-        // Any later lease comes with the entry, or with a new epoch. So this needs no Redis.
-        () = sleep_until(announced + leases_left) => {}
+
+    /// How long writers would rather wait for leases to end than have their entries pushed.
+    pub(super) fn patience(&self) -> Duration {
+        *self.patience.lock()
     }
-    let waited = announced.elapsed();
-    if status == Status::AwaitingNode && waited >= SILENCE {
-        scope.emit(scope.event(EventKind::WaitedForPeer(waited)));
+
+    pub(crate) fn set_patience(&self, patience: Duration) {
+        *self.patience.lock() = patience;
     }
-    Ok(())
+}
+
+/// An entry in the log.
+#[derive(Clone, Copy)]
+pub(crate) struct Appended {
+    pub(super) position: Position,
+    /// When every lease that was granted before it will have ended.
+    pub(super) leases_end: Instant,
+    /// If not, no node will acknowledge it.
+    pub(super) was_pushed: bool,
+}
+
+impl Board<'_> {
+    /// Waits until every node has applied `entries` or has run out of lease.
+    pub(crate) async fn await_nodes(&self, scope: &Scope, role: &Role, entries: &[Appended]) {
+        let (start, mut status) = (Instant::now(), Status::Unknown);
+        for entry in entries.iter().filter(|entry| Instant::now() < entry.leases_end) {
+            tokio::select! {
+                biased;
+                () = settled_by_push(role, entry.position) => {}
+                () = self.settled_by_poll(role, entry.position, &mut status), if entry.was_pushed => {}
+                // Any later lease comes with the entry, or with a new epoch. So this needs no Redis.
+                () = sleep_until(entry.leases_end) => {}
+            }
+        }
+        let waited = start.elapsed();
+        let is_paced = matches!(role, Role::Member(member) if waited < member.patience());
+        if status == Status::AwaitingNode && waited >= SILENCE && !is_paced {
+            scope.emit(scope.event(EventKind::WaitedForPeer(waited)));
+        }
+    }
+
+    /// Leaves in `latest` what was last in the way.
+    async fn settled_by_poll(&self, role: &Role, entry: Position, latest: &mut Status) {
+        let first = Duration::from_millis(if let Role::Guest = role { 1 } else { 10 });
+        let mut backoff = Backoff::new(first, SILENCE);
+        loop {
+            sleep(backoff.pause()).await;
+            match self.status(entry).await {
+                Ok(Status::AppliedByAll) => return,
+                status => *latest = status.unwrap_or(Status::Unknown),
+            }
+        }
+    }
 }
 
 async fn settled_by_push(role: &Role, entry: Position) {
-    if let Role::Member(settled) = role
-        && settled.clone().wait_for(|at| at.is_some_and(|at| at.reaches(entry))).await.is_ok()
-    {
-        return;
-    }
-    pending::<()>().await;
-}
-
-/// Leaves in `latest` what was last in the way.
-async fn settled_by_poll(board: &Board<'_>, role: &Role, entry: Position, latest: &mut Status) {
-    let first = Duration::from_millis(if let Role::Guest = role { 1 } else { 10 });
-    let mut backoff = Backoff::new(first, SILENCE);
-    loop {
-        sleep(backoff.pause()).await;
-        match board.status(entry).await {
-            Ok(Status::AppliedByAll) => return,
-            status => *latest = status.unwrap_or(Status::Unknown),
-        }
+    let reaches_entry = |settled: &Option<Position>| settled.is_some_and(|at| at.reaches(entry));
+    match role {
+        Role::Member(member) => drop(member.settled.subscribe().wait_for(reaches_entry).await),
+        Role::Guest => pending().await,
     }
 }

@@ -12,13 +12,16 @@ use cascache_core::backend::BoxFuture;
 use cascache_core::{Error, ErrorKind};
 use fred::prelude::{
     ClientLike, Config, ConnectionConfig, EventInterface, Expiration, FredResult, KeysInterface,
-    PubsubInterface, ServerConfig, SetOptions,
+    PerformanceConfig, PubsubInterface, ServerConfig, SetOptions,
 };
 use fred::types::{ClusterHash, ConnectHandle, CustomCommand, InfoKind, RespVersion, Value};
 use futures_util::FutureExt;
 use tokio::sync::broadcast::error::RecvError;
 
-use super::{Client, Command, Reply, Server, without_arguments};
+use super::{Channels, Client, Command, Reply, Server, without_arguments};
+
+/// fred drops the messages that a subscriber lags behind by more than this.
+const MESSAGE_BACKLOG: usize = 512;
 
 /// The [`Client`] on fred 10.
 #[derive(Clone, Default)]
@@ -31,6 +34,31 @@ impl Fred {
     /// fred with the settings that cascache needs.
     pub fn new() -> Self {
         Self::default()
+    }
+
+    async fn open(
+        &self,
+        server: &Server,
+        performance: Option<PerformanceConfig>,
+    ) -> Result<FredConnection, Error> {
+        let mut settings = ConnectionConfig {
+            max_command_attempts: 1,
+            max_redirections: 0,
+            connection_timeout: Duration::ZERO,
+            internal_command_timeout: Duration::ZERO,
+            tcp: self.tcp.clone(),
+            ..ConnectionConfig::default()
+        };
+        settings.tcp.nodelay = Some(true);
+        let client =
+            fred::clients::Client::new(self.config_for(server)?, performance, Some(settings), None);
+        let mut connection = FredConnection { client: client.clone(), task: client.connect() };
+        // `init` would leave its task running if this future were dropped.
+        tokio::select! {
+            error = connection.ended() => return Err(error),
+            pong = client.ping::<Value>(None) => pong.map_err(failure)?,
+        };
+        Ok(connection)
     }
 
     fn config_for(&self, server: &Server) -> Result<Config, Error> {
@@ -112,26 +140,7 @@ impl Client for Fred {
     type Connection = FredConnection;
 
     fn connect<'a>(&'a self, server: &'a Server) -> BoxFuture<'a, Result<FredConnection, Error>> {
-        Box::pin(async move {
-            let mut settings = ConnectionConfig {
-                max_command_attempts: 1,
-                max_redirections: 0,
-                connection_timeout: Duration::ZERO,
-                internal_command_timeout: Duration::ZERO,
-                tcp: self.tcp.clone(),
-                ..ConnectionConfig::default()
-            };
-            settings.tcp.nodelay = Some(true);
-            let client =
-                fred::clients::Client::new(self.config_for(server)?, None, Some(settings), None);
-            let mut connection = FredConnection { client: client.clone(), task: client.connect() };
-            // `init` would leave its task running if this future were dropped.
-            tokio::select! {
-                error = connection.ended() => return Err(error),
-                pong = client.ping::<Value>(None) => pong.map_err(failure)?,
-            };
-            Ok(connection)
-        })
+        Box::pin(self.open(server, None))
     }
 
     fn send<'a>(
@@ -164,6 +173,10 @@ impl Client for Fred {
         })
     }
 
+    fn sends_from_any_task(&self) -> bool {
+        true
+    }
+
     fn subscribe<'a>(
         &'a self,
         server: &'a Server,
@@ -171,16 +184,34 @@ impl Client for Fred {
         on_message: &'a (dyn Fn(&[u8]) + Send + Sync),
     ) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(async move {
-            let mut connection = self.connect(server).await?;
+            self.subscribe_all(server, Channels::only(channel), &|_, message| on_message(message))
+                .await
+        })
+    }
+
+    fn subscribe_all<'a>(
+        &'a self,
+        server: &'a Server,
+        mut channels: Channels,
+        on_message: &'a (dyn Fn(&str, &[u8]) + Send + Sync),
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move {
+            let backlog = PerformanceConfig {
+                broadcast_channel_capacity: MESSAGE_BACKLOG,
+                ..Default::default()
+            };
+            let mut connection = self.open(server, Some(backlog)).await?;
             let client = connection.client.clone();
             let mut messages = client.message_rx();
             let listen = async {
-                client.subscribe(channel).await.map_err(failure)?;
                 loop {
-                    match messages.recv().await {
-                        Ok(message) => on_message(message.value.as_bytes().unwrap_or_default()),
-                        Err(RecvError::Lagged(_)) => {}
-                        Err(RecvError::Closed) => return Ok(()),
+                    tokio::select! {
+                        channel = channels.next() => client.subscribe(channel).await.map_err(failure)?,
+                        message = messages.recv() => match message {
+                            Ok(it) => on_message(&it.channel, it.value.as_bytes().unwrap_or_default()),
+                            Err(RecvError::Lagged(_)) => {}
+                            Err(RecvError::Closed) => return Ok(()),
+                        },
                     }
                 }
             };

@@ -3,6 +3,7 @@
 //! A [`Client`] only carries commands to one server. Following Cluster and Sentinel, reconnecting,
 //! deadlines and retries are done above it, so every client behaves the same under faults.
 
+mod channels;
 #[cfg(feature = "fred")]
 pub mod fred_v10;
 #[cfg(feature = "redis-rs")]
@@ -13,6 +14,9 @@ use std::fmt;
 use cascache_core::backend::BoxFuture;
 use cascache_core::{Bytes, Error};
 
+use futures_util::stream::{FuturesUnordered, StreamExt};
+
+pub use self::channels::Channels;
 pub use crate::config::Server;
 
 /// A Redis client library, as cascache needs it.
@@ -21,7 +25,7 @@ pub use crate::config::Server;
 ///
 /// - A connection is one socket to one server. It **never reconnects, resends or follows a
 ///   redirection**: once the socket is lost, everything on it fails. The promise rests on this.
-/// - Dropping a connection, or the future of `connect` or `subscribe`, closes the socket.
+/// - Dropping a connection, or the future of `connect` or of a subscription, closes the socket.
 /// - Errors show no password. Refused credentials are [`Denied`](cascache_core::ErrorKind::Denied)
 ///   and a lost socket is [`Unavailable`](cascache_core::ErrorKind::Unavailable).
 /// - No method needs a timeout.
@@ -42,6 +46,12 @@ pub trait Client: Send + Sync + 'static {
         commands: Vec<Command>,
     ) -> BoxFuture<'a, Result<Vec<Reply>, Error>>;
 
+    /// Whether the sends of a connection may be polled by several tasks, though never by two at once.
+    #[doc(hidden)]
+    fn sends_from_any_task(&self) -> bool {
+        false
+    }
+
     /// Subscribes to `channel` on a connection of its own, and passes on each message until that is
     /// lost. Messages only make things happen sooner, so some may be dropped.
     fn subscribe<'a>(
@@ -50,6 +60,28 @@ pub trait Client: Send + Sync + 'static {
         channel: &'a str,
         on_message: &'a (dyn Fn(&[u8]) + Send + Sync),
     ) -> BoxFuture<'a, Result<(), Error>>;
+
+    /// [`subscribe`](Self::subscribe) for all of `channels`, with the channel before each message.
+    /// Implement it to have them share one connection; by default each has its own.
+    fn subscribe_all<'a>(
+        &'a self,
+        server: &'a Server,
+        mut channels: Channels,
+        on_message: &'a (dyn Fn(&str, &[u8]) + Send + Sync),
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        let subscribe = move |channel: String| async move {
+            self.subscribe(server, &channel, &|message| on_message(&channel, message)).await
+        };
+        Box::pin(async move {
+            let mut subscriptions = FuturesUnordered::new();
+            loop {
+                tokio::select! {
+                    channel = channels.next() => subscriptions.push(subscribe(channel)),
+                    Some(ended) = subscriptions.next() => return ended,
+                }
+            }
+        })
+    }
 }
 
 /// The provider that the program has installed, or else ring.

@@ -20,7 +20,7 @@ use redis::{
     Value,
 };
 
-use super::{Client, Command, Reply, Server, without_arguments};
+use super::{Channels, Client, Command, Reply, Server, without_arguments};
 
 /// The [`Client`] on redis-rs 1.
 #[derive(Clone, Default)]
@@ -108,6 +108,10 @@ impl Client for RedisRs {
         })
     }
 
+    fn sends_from_any_task(&self) -> bool {
+        true
+    }
+
     fn subscribe<'a>(
         &'a self,
         server: &'a Server,
@@ -115,14 +119,29 @@ impl Client for RedisRs {
         on_message: &'a (dyn Fn(&[u8]) + Send + Sync),
     ) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(async move {
-            let mut subscriber =
-                self.client_for(server)?.get_async_pubsub().await.map_err(failure)?;
-            subscriber.subscribe(channel).await.map_err(failure)?;
-            let mut messages = subscriber.on_message();
-            while let Some(message) = messages.next().await {
-                on_message(message.get_payload_bytes());
+            self.subscribe_all(server, Channels::only(channel), &|_, message| on_message(message))
+                .await
+        })
+    }
+
+    fn subscribe_all<'a>(
+        &'a self,
+        server: &'a Server,
+        mut channels: Channels,
+        on_message: &'a (dyn Fn(&str, &[u8]) + Send + Sync),
+    ) -> BoxFuture<'a, Result<(), Error>> {
+        Box::pin(async move {
+            let subscriber = self.client_for(server)?.get_async_pubsub().await.map_err(failure)?;
+            let (mut commands, mut messages) = subscriber.split();
+            loop {
+                tokio::select! {
+                    channel = channels.next() => commands.subscribe(channel).await.map_err(failure)?,
+                    message = messages.next() => match message {
+                        Some(it) => on_message(it.get_channel_name(), it.get_payload_bytes()),
+                        None => return Ok(()),
+                    },
+                }
             }
-            Ok(())
         })
     }
 }

@@ -7,15 +7,23 @@ use cascache_core::backend::Token;
 use cascache_core::internal::LocalValue;
 use cascache_quickcache::internal::{Capacity, Item, Shards};
 
+use super::pace::Keeps;
 use crate::board::Change;
 
 /// Keys share local versions, which keeps those bounded. A clash only costs a copy.
 const VERSIONS_PER_SHARD: usize = 256;
 
+/// What a version with no value weighs besides its key, on the assumption that weights are bytes.
+const VERSION_WEIGHT: u64 = 64;
+
 /// With no value, it is a version that Redis has confirmed, for the values derived from its key.
 pub(super) type LocalCopy<V> = LocalValue<Option<V>>;
 
+pub(super) type Weigher<V> = Box<dyn Fn(&str, &V) -> u64 + Send + Sync>;
+
 pub(super) struct Copies<V> {
+    capacity: Capacity,
+    weigher: Weigher<V>,
     shards: Shards<LocalCopy<V>, Box<[u64; VERSIONS_PER_SHARD]>>,
     /// In nanoseconds on the cache's clock.
     lease_until: AtomicU64,
@@ -27,10 +35,16 @@ pub(super) struct Copies<V> {
 pub(super) struct LocalVersion(u64);
 
 impl<V: Clone> Copies<V> {
-    pub(super) fn new(capacity: usize) -> Self {
-        let capacity = Capacity::Count(capacity);
+    pub(super) fn new(capacity: Capacity, weigher: Weigher<V>) -> Self {
         let shards = Shards::new(capacity, capacity.shards(), || Box::new([0; VERSIONS_PER_SHARD]));
-        Self { shards, lease_until: AtomicU64::new(0) }
+        Self { capacity, weigher, shards, lease_until: AtomicU64::new(0) }
+    }
+
+    pub(super) fn keeps(&self) -> Keeps {
+        match self.capacity {
+            Capacity::Count(0) | Capacity::Weight(0) => Keeps::Nothing,
+            _ => Keeps::Copies,
+        }
     }
 
     /// The lease first and the copy second: the other way round, a renewal could drop the copy and
@@ -60,10 +74,15 @@ impl<V: Clone> Copies<V> {
         until: Duration,
         now: Duration,
     ) {
+        let weight = match (&value.value, self.capacity) {
+            (Some(value), _) => (self.weigher)(key, value),
+            (None, Capacity::Weight(_)) => key.len() as u64 + VERSION_WEIGHT,
+            (None, Capacity::Count(_)) => 1,
+        };
         let mut evicted = Vec::new();
-        let mut shard = self.shards.write_with_room(key, 1, now, &mut evicted);
-        if shard.extra[self.version_index(key)] == version.0 && shard.map.admits(1) {
-            shard.map.insert(key, Item { value, until, weight: 1 }, &mut evicted);
+        let mut shard = self.shards.write_with_room(key, weight, now, &mut evicted);
+        if shard.extra[self.version_index(key)] == version.0 && shard.map.admits(weight) {
+            shard.map.insert(key, Item { value, until, weight }, &mut evicted);
         }
     }
 

@@ -11,16 +11,18 @@ pub(super) const LONGEST_LEASE: Duration = Duration::from_secs(2);
 /// A node gives up this share of its lease, in case its clock is slower than the others.
 const DRIFT_MARGIN: u32 = 10;
 
+#[derive(Default)]
 pub(super) struct Lease {
-    length: Duration,
     /// The last entry that has been applied.
     position: Option<Position>,
     until: Duration,
 }
 
 impl Lease {
-    pub(super) fn new(length: Duration) -> Self {
-        Self { length, position: None, until: Duration::ZERO }
+    /// When a lease of this `length` ends, if the renewal was `sent` at that time. Redis counts from
+    /// when the request arrived, and the reply may have taken any time since.
+    pub(super) fn end(sent: Duration, length: Duration) -> Duration {
+        sent + length - length / DRIFT_MARGIN
     }
 
     pub(super) fn position(&self) -> Option<Position> {
@@ -37,10 +39,11 @@ impl Lease {
     pub(super) fn renewed(
         &mut self,
         sent: Duration,
+        length: Duration,
         renewal: Renewal,
         mut drop_copies: impl FnMut(Change<'_>),
     ) {
-        let Renewal { last, entries } = renewal;
+        let Renewal { last, entries, .. } = renewal;
         let follows_on = |entries: &Vec<Bytes>| {
             self.position.is_some_and(|at| {
                 at.epoch == last.epoch && at.seq + entries.len() as u64 == last.seq
@@ -51,8 +54,8 @@ impl Lease {
             None => drop_copies(Change::Everything),
         }
         self.position = Some(last);
-        // Redis counts from when the request arrived, and the reply may have taken any time since.
-        self.until = sent + self.length - self.length / DRIFT_MARGIN;
+        // On the board, too, a lease never gets shorter.
+        self.until = self.until.max(Self::end(sent, length));
     }
 
     /// Takes in a pushed entry, which never extends the lease. Tells whether it was news, and so
@@ -89,14 +92,18 @@ mod tests {
     }
 
     fn entry(key: &str) -> Bytes {
-        Change::Keys(vec![key]).encode()
+        Change::Keys(vec![key]).encode().remove(0)
+    }
+
+    fn renewal(last: Position, entries: Option<Vec<Bytes>>) -> Renewal {
+        Renewal { last, entries, nodes: 1, round_trip: Duration::ZERO }
     }
 
     /// What a renewal makes a node drop, with `*` for everything.
     fn renew(lease: &mut Lease, last: Position, entries: Option<&[&str]>) -> Vec<String> {
         let entries = entries.map(|keys| keys.iter().map(|key| entry(key)).collect());
         let mut dropped = Vec::new();
-        lease.renewed(SECOND, Renewal { last, entries }, |change| match change {
+        lease.renewed(SECOND, SECOND, renewal(last, entries), |change| match change {
             Change::Keys(keys) => dropped.extend(keys.into_iter().map(str::to_owned)),
             Change::Everything => dropped.push("*".into()),
         });
@@ -105,7 +112,7 @@ mod tests {
 
     #[test]
     fn only_an_unbroken_log_spares_other_copies() {
-        let mut lease = Lease::new(SECOND);
+        let mut lease = Lease::default();
         assert_eq!(lease.until(), Duration::ZERO);
         assert_eq!(renew(&mut lease, at(1, 5), None), ["*"]);
         assert_eq!(renew(&mut lease, at(1, 7), Some(&["a", "b"])), ["a", "b"]);
@@ -117,7 +124,7 @@ mod tests {
 
     #[test]
     fn a_push_is_applied_only_in_turn_and_extends_nothing() {
-        let mut lease = Lease::new(SECOND);
+        let mut lease = Lease::default();
         renew(&mut lease, at(1, 5), None);
         let until = lease.until();
         for (position, news, applied) in [
@@ -138,9 +145,13 @@ mod tests {
     fn overrun(rates: [f64; 3], request: f64, reply: f64, announced_after: f64) -> f64 {
         let [node_rate, redis_rate, writer_rate] = rates;
         let sent = 100.0;
-        let mut lease = Lease::new(SECOND);
-        let renewal = Renewal { last: at(1, 0), entries: None };
-        lease.renewed(Duration::from_secs_f64(sent * node_rate), renewal, |_| {});
+        let mut lease = Lease::default();
+        lease.renewed(
+            Duration::from_secs_f64(sent * node_rate),
+            SECOND,
+            renewal(at(1, 0), None),
+            |_| {},
+        );
         let serves_until = lease.until().as_secs_f64() / node_rate;
         if serves_until <= sent + request + reply {
             return f64::NEG_INFINITY;

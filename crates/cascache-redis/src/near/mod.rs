@@ -3,6 +3,7 @@
 mod copies;
 mod lease;
 mod node;
+mod pace;
 mod store;
 
 use std::fmt;
@@ -12,13 +13,14 @@ use std::time::Duration;
 use cascache_core::backend::Scope;
 use cascache_core::internal::{Mutex, Store};
 use cascache_core::{Codec, Colocated, Error, IntoStore};
-use tokio::sync::{oneshot, watch};
+use cascache_quickcache::internal::Capacity;
+use tokio::sync::oneshot;
 
-use self::copies::Copies;
+use self::copies::{Copies, Weigher};
 use self::lease::LONGEST_LEASE;
 use self::node::Node;
 use self::store::NearStore;
-use crate::board::{Keeps, Role};
+use crate::board::{Member, Role};
 use crate::records::{Backend, RedisRecords};
 
 const SHORTEST_LEASE: Duration = Duration::from_millis(50);
@@ -50,31 +52,50 @@ impl<C> Near<C> {
         Self { backend, codec, capacity, lease: Duration::from_secs(1) }
     }
 
-    /// How long this node may serve without hearing from Redis, and so how long it can hold up
-    /// invalidations if it dies: from 50 ms to 2 s, and 1 s by default. It renews four times a lease.
+    /// The longest that this node may serve without hearing from Redis, and so the longest that it can
+    /// hold up invalidations if it dies: from 50 ms to 2 s, and 1 s by default. While writes are
+    /// steady, it takes shorter leases by itself.
     pub fn lease(self, lease: Duration) -> Self {
         Self { lease, ..self }
     }
-}
 
-impl<V: Clone + Send + Sync + 'static, C: Codec<V>> IntoStore<V> for Near<C> {
-    fn into_store(self, scope: Scope) -> Result<Box<dyn Store<V>>, Error> {
-        let Self { backend, codec, capacity, lease } = self;
+    /// Makes the capacity a bound on the weight of the copies, in place of their number. A weight of
+    /// zero counts as one. A value that is heavier than 45% of the capacity may be read from Redis
+    /// each time.
+    ///
+    /// ```
+    /// # use cascache_core::{Cache, Codec, Error};
+    /// # fn example(redis: cascache_redis::Redis, codec: impl Codec<String>) -> Result<(), Error> {
+    /// let store = redis.near(codec, 64 << 20).weighted(|key, page: &String| (key.len() + page.len()) as u64);
+    /// let pages = Cache::builder("page").build(store)?;
+    /// # Ok(()) }
+    /// ```
+    pub fn weighted<V>(
+        self,
+        weigher: impl Fn(&str, &V) -> u64 + Send + Sync + 'static,
+    ) -> WeightedNear<C, V> {
+        WeightedNear { near: self, weigher: Box::new(weigher) }
+    }
+
+    fn start<V>(self, scope: Scope, copies: Copies<V>) -> Result<Box<dyn Store<V>>, Error>
+    where
+        V: Clone + Send + Sync + 'static,
+        C: Codec<V>,
+    {
+        let Self { backend, codec, lease, .. } = self;
         if !(SHORTEST_LEASE..=LONGEST_LEASE).contains(&lease) {
             return Err(Error::bad_option("lease", "must be from 50 ms to 2 s"));
         }
-        let settled = watch::Sender::new(None);
+        let (member, copies) = (Arc::new(Member::default()), Arc::new(copies));
         let records =
-            RedisRecords::new(backend.clone()).with_role(Role::Member(settled.subscribe()));
+            RedisRecords::new(backend.clone()).with_role(Role::Member(Arc::clone(&member)));
         let remote = Colocated::new(records.clone(), codec).into_store(scope.clone())?;
-        let copies = Arc::new(Copies::new(capacity));
         let node = Node {
             backend: backend.clone(),
             scope: scope.clone(),
             copies: Arc::clone(&copies),
-            keeps: if capacity == 0 { Keeps::Nothing } else { Keeps::Copies },
-            lease_length: lease,
-            settled,
+            member,
+            longest_lease: lease,
         };
         let (stop, stopped) = oneshot::channel();
         backend.router().spawn(node.run(stopped));
@@ -86,6 +107,33 @@ impl<V: Clone + Send + Sync + 'static, C: Codec<V>> IntoStore<V> for Near<C> {
             scope,
             stop: Mutex::new(Some(stop)),
         }))
+    }
+}
+
+/// A [`Near`] whose copies are bounded by weight. From [`Near::weighted`].
+#[must_use]
+pub struct WeightedNear<C, V> {
+    near: Near<C>,
+    weigher: Weigher<V>,
+}
+
+impl<V: Clone + Send + Sync + 'static, C: Codec<V>> IntoStore<V> for Near<C> {
+    fn into_store(self, scope: Scope) -> Result<Box<dyn Store<V>>, Error> {
+        let capacity = Capacity::Count(self.capacity);
+        self.start(scope, Copies::new(capacity, Box::new(|_, _| 1)))
+    }
+}
+
+impl<V: Clone + Send + Sync + 'static, C: Codec<V>> IntoStore<V> for WeightedNear<C, V> {
+    fn into_store(self, scope: Scope) -> Result<Box<dyn Store<V>>, Error> {
+        let capacity = Capacity::Weight(self.near.capacity as u64);
+        self.near.start(scope, Copies::new(capacity, self.weigher))
+    }
+}
+
+impl<C, V> fmt::Debug for WeightedNear<C, V> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("WeightedNear").field(&self.near).finish_non_exhaustive()
     }
 }
 

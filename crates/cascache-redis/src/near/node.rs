@@ -6,48 +6,69 @@ use std::time::Duration;
 use cascache_core::backend::Scope;
 use cascache_core::hooks::EventKind;
 use cascache_core::{Bytes, Error};
-use tokio::sync::{Notify, mpsc, oneshot, watch};
-use tokio::time::{Instant, sleep, timeout_at};
+use tokio::sync::{Notify, mpsc, oneshot};
+use tokio::time::{Instant, timeout_at};
 
 use super::copies::Copies;
 use super::lease::Lease;
-use crate::board::{Board, Change, Keeps, Position, Push, board_name};
-use crate::records::Backend;
+use super::pace::{Pace, Plan};
+use crate::board::{Board, Change, Member, Position, Push, Renewal, Renewing, board_name};
+use crate::records::{Backend, Failovers};
 
-const RENEWALS_PER_LEASE: u32 = 4;
 /// Pushes beyond this are dropped; the next renewal fetches their entries.
 const PUSH_BACKLOG: usize = 256;
-const RESUBSCRIBE_PAUSE: Duration = Duration::from_millis(100);
-
-type Pushes = mpsc::Receiver<(Position, Bytes)>;
 
 pub(super) struct Node<V> {
     pub(super) backend: Backend,
     pub(super) scope: Scope,
     pub(super) copies: Arc<Copies<V>>,
-    pub(super) keeps: Keeps,
-    pub(super) lease_length: Duration,
-    pub(super) settled: watch::Sender<Option<Position>>,
+    pub(super) member: Arc<Member>,
+    pub(super) longest_lease: Duration,
+}
+
+/// A node that keeps its lease.
+struct Renewer<'a, V> {
+    node: &'a Node<V>,
+    board: &'a Board<'a>,
+    pushes: mpsc::Receiver<(Position, Bytes)>,
+    lease: Lease,
+    pace: Pace,
+    /// The end of the log at the last renewal.
+    last_entry: Option<Position>,
+    /// A renewal has brought entries, and no push has come since.
+    has_missed_push: bool,
+    failovers: Failovers,
+    standing: Standing,
 }
 
 /// What operators were last told of the lease.
-#[derive(PartialEq, Eq)]
 enum Standing {
     Joining,
-    Leased,
+    /// The last renewal was sent at this time.
+    Leased(Duration),
     Lapsed,
 }
 
 impl<V: Clone + Send + Sync> Node<V> {
     /// Runs until `stop` is dropped or sent a channel, on which it then reports that it has left.
     pub(super) async fn run(self, stop: oneshot::Receiver<oneshot::Sender<()>>) {
-        let board = Board::of(self.backend.router(), &self.scope);
+        let (board, resubscribe) = (Board::of(self.backend.router(), &self.scope), Notify::new());
         let (push, pushes) = mpsc::channel(PUSH_BACKLOG);
-        let deaf = Notify::new();
+        let renewer = Renewer {
+            node: &self,
+            board: &board,
+            pushes,
+            lease: Lease::default(),
+            pace: Pace::new(self.copies.keeps(), self.longest_lease),
+            last_entry: None,
+            has_missed_push: false,
+            failovers: self.backend.outbox().failovers(),
+            standing: Standing::Joining,
+        };
         let left = tokio::select! {
             left = stop => left.ok(),
-            () = self.listen(push, &deaf) => None,
-            () = self.keep_lease(&board, pushes, &deaf) => None,
+            () = self.listen(push, &resubscribe) => None,
+            () = renewer.run(&resubscribe) => None,
         };
         // Writers stop waiting for a node that has left, so it stops serving first.
         self.copies.serve_until(Duration::ZERO);
@@ -55,95 +76,112 @@ impl<V: Clone + Send + Sync> Node<V> {
         drop(left);
     }
 
-    async fn keep_lease(&self, board: &Board<'_>, mut pushes: Pushes, deaf: &Notify) {
-        let mut lease = Lease::new(self.lease_length);
-        let mut standing = Standing::Joining;
-        // The log has grown, and no push has been heard since.
-        let mut unheard = false;
-        let outbox = self.backend.outbox();
-        let mut failovers = outbox.failovers();
-        while !self.backend.router().is_closed() {
-            let (sent, acknowledged) = (self.scope.now(), lease.position());
-            let next = Instant::now() + self.lease_length / RENEWALS_PER_LEASE;
-            let renewal =
-                board.renew(self.scope.id(), self.lease_length, acknowledged, self.keeps).await;
-            // A copy from a deposed primary must not outlast it, though the board may be elsewhere.
-            if std::mem::replace(&mut failovers, outbox.failovers()) != failovers {
-                self.copies.drop_copies(Change::Everything);
-            }
-            self.report_lapse(&lease, &mut standing, renewal.as_ref().err());
-            if let Ok(renewal) = renewal {
-                lease.renewed(sent, renewal, |change| self.copies.drop_copies(change));
-                self.copies.serve_until(lease.until());
-                self.report_lease(&lease, &mut standing);
-            }
-
-            let has_news = lease.position() != acknowledged;
-            unheard |= has_news && acknowledged.is_some();
-            let mut due = has_news && self.keeps == Keeps::Copies;
-            loop {
-                while let Ok(push) = pushes.try_recv() {
-                    unheard = false;
-                    due |= self.apply(&mut lease, push);
-                }
-                if due {
-                    break;
-                }
-                let Ok(Some(push)) = timeout_at(next, pushes.recv()).await else {
-                    if std::mem::take(&mut unheard) {
-                        deaf.notify_waiters();
-                    }
-                    break;
-                };
-                unheard = false;
-                due = self.apply(&mut lease, push);
-            }
-        }
-    }
-
-    /// Applies a push, and tells whether a writer is waiting for a renewal.
-    fn apply(&self, lease: &mut Lease, (position, entry): (Position, Bytes)) -> bool {
-        lease.pushed(position, &entry, |change| self.copies.drop_copies(change))
-            && self.keeps == Keeps::Copies
-    }
-
-    fn report_lapse(&self, lease: &Lease, standing: &mut Standing, cause: Option<&Error>) {
-        let lapsed = match standing {
-            Standing::Joining => cause.is_some(),
-            Standing::Leased => lease.until() <= self.scope.now(),
-            Standing::Lapsed => false,
-        };
-        if lapsed {
-            *standing = Standing::Lapsed;
-            let event = self.scope.event(EventKind::LeaseLost);
-            self.scope.emit(cause.into_iter().fold(event, |event, cause| event.with_error(cause)));
-        }
-    }
-
-    fn report_lease(&self, lease: &Lease, standing: &mut Standing) {
-        if self.scope.now() < lease.until()
-            && std::mem::replace(standing, Standing::Leased) == Standing::Lapsed
-        {
-            self.scope.emit(self.scope.event(EventKind::LeaseRegained));
-        }
-    }
-
-    /// Stays subscribed on the board's server, anew whenever the subscription turns out to be `deaf`.
-    async fn listen(&self, entries: mpsc::Sender<(Position, Bytes)>, deaf: &Notify) {
-        let (router, channel) = (self.backend.router(), board_name(&self.scope));
-        let on_message = |message: &[u8]| match Push::decode(message) {
+    async fn listen(&self, entries: mpsc::Sender<(Position, Bytes)>, resubscribe: &Notify) {
+        let member = Arc::clone(&self.member);
+        let on_message = move |message: &[u8]| match Push::decode(message) {
             Some(Push::Entry(position, entry)) => {
                 drop(entries.try_send((position, Bytes::copy_from_slice(entry))));
             }
-            Some(Push::Settled(position)) => drop(self.settled.send_replace(Some(position))),
+            Some(Push::Settled(position)) => member.settle(position),
             None => {}
         };
-        loop {
-            tokio::select! {
-                _ = router.listen(&channel, &on_message) => {}
-                () = deaf.notified() => continue,
+        let channel = board_name(&self.scope);
+        self.backend.router().listen(&channel, Arc::new(on_message), resubscribe).await;
+    }
+}
+
+impl<V: Clone + Send + Sync> Renewer<'_, V> {
+    async fn run(mut self, resubscribe: &Notify) {
+        while !self.node.backend.router().is_closed() {
+            let (plan, acknowledged) = (self.pace.plan(), self.lease.position());
+            self.node.member.set_patience(plan.patience);
+            let next_renewal = Instant::now() + plan.renew_after;
+            self.renew(plan).await;
+            if plan.renewing == Renewing::Prompt && self.lease.position() != acknowledged {
+                self.apply_pushes();
+            } else if !self.await_news(plan.renewing, next_renewal).await
+                && std::mem::take(&mut self.has_missed_push)
+            {
+                resubscribe.notify_waiters();
             }
-            sleep(RESUBSCRIBE_PAUSE).await;
+        }
+    }
+
+    async fn renew(&mut self, plan: Plan) {
+        let Node { backend, scope, copies, .. } = self.node;
+        let sent = scope.now();
+        let renewal =
+            self.board.renew(scope.id(), plan.lease, self.lease.position(), plan.renewing).await;
+        // A copy from a deposed primary must not outlast it, though the board may be elsewhere.
+        if std::mem::replace(&mut self.failovers, backend.outbox().failovers()) != self.failovers {
+            copies.drop_copies(Change::Everything);
+        }
+        self.report_lapse(renewal.as_ref().err());
+        if let Ok(renewal) = renewal {
+            self.observe(sent, plan, &renewal);
+            self.lease.renewed(sent, plan.lease, renewal, |change| copies.drop_copies(change));
+            copies.serve_until(self.lease.until());
+            self.report_lease(sent);
+        }
+    }
+
+    fn observe(&mut self, sent: Duration, plan: Plan, renewal: &Renewal) {
+        let grown_from =
+            |earlier: Option<Position>| earlier.map_or(0, |it| renewal.last.entries_since(it));
+        self.has_missed_push |= plan.expects_pushes && grown_from(self.lease.position()) > 0;
+        let entries = grown_from(self.last_entry.replace(renewal.last));
+        self.pace.observe(sent, sent + renewal.round_trip, entries, renewal.nodes);
+    }
+
+    /// Applies pushes until `deadline`. A prompt node returns `true` at the first that calls for a
+    /// renewal.
+    async fn await_news(&mut self, renewing: Renewing, deadline: Instant) -> bool {
+        while let Ok(Some(push)) = timeout_at(deadline, self.pushes.recv()).await {
+            if (self.apply(push) | self.apply_pushes()) && renewing == Renewing::Prompt {
+                return true;
+            }
+            if Instant::now() >= deadline {
+                break;
+            }
+        }
+        false
+    }
+
+    /// Applies the pushes that have come, and tells whether any was news.
+    fn apply_pushes(&mut self) -> bool {
+        let mut is_news = false;
+        while let Ok(push) = self.pushes.try_recv() {
+            is_news |= self.apply(push);
+        }
+        is_news
+    }
+
+    fn apply(&mut self, (position, entry): (Position, Bytes)) -> bool {
+        self.has_missed_push = false;
+        self.lease.pushed(position, &entry, |change| self.node.copies.drop_copies(change))
+    }
+
+    /// A short lease that lapses for a moment is routine. A whole configured one is an event.
+    fn report_lapse(&mut self, cause: Option<&Error>) {
+        let Node { scope, longest_lease, .. } = self.node;
+        let has_lapsed = match self.standing {
+            Standing::Joining => cause.is_some(),
+            Standing::Leased(renewed) => Lease::end(renewed, *longest_lease) <= scope.now(),
+            Standing::Lapsed => false,
+        };
+        if has_lapsed {
+            self.standing = Standing::Lapsed;
+            let event = scope.event(EventKind::LeaseLost);
+            scope.emit(cause.into_iter().fold(event, |event, cause| event.with_error(cause)));
+        }
+    }
+
+    fn report_lease(&mut self, sent: Duration) {
+        let scope = &self.node.scope;
+        if scope.now() < self.lease.until()
+            && let Standing::Lapsed = std::mem::replace(&mut self.standing, Standing::Leased(sent))
+        {
+            scope.emit(scope.event(EventKind::LeaseRegained));
         }
     }
 }

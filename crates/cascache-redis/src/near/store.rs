@@ -1,6 +1,7 @@
 //! The store: local copies first, then Redis.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use cascache_core::backend::{
     BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, Ttl, VersionState,
@@ -26,11 +27,16 @@ pub(super) struct NearStore<V> {
 
 impl<V: Clone + Send + Sync + 'static> NearStore<V> {
     #[inline]
-    fn copy<R>(&self, key: &str, look: impl FnOnce(&LocalCopy<V>) -> Option<R>) -> Option<R> {
+    fn copy<R>(
+        &self,
+        key: &str,
+        now: Duration,
+        look: impl FnOnce(&LocalCopy<V>) -> Option<R>,
+    ) -> Option<R> {
         if self.backend.outbox().is_pending(self.scope.namespace(), key) {
             return None;
         }
-        self.copies.get(key, self.scope.now(), look)
+        self.copies.get(key, now, look)
     }
 
     /// Gets the versions of `keys` from Redis by `ask`, and keeps them as it keeps copies.
@@ -61,7 +67,7 @@ impl<V: Clone + Send + Sync + 'static> NearStore<V> {
         let mut answers = Vec::with_capacity(keys.len());
         let (mut missed, mut versions) = (Vec::new(), Vec::new());
         for (place, key) in keys.iter().enumerate() {
-            answers.push(match self.peek_hit(key) {
+            answers.push(match self.copy(key, asked, |copy| Some(copy.hit(copy.value.clone()?))) {
                 Some(hit) => Found::Hit(hit),
                 None => {
                     missed.push(*key);
@@ -109,15 +115,15 @@ impl<V: Clone + Send + Sync + 'static> NearStore<V> {
 
 impl<V: Clone + Send + Sync + 'static> Store<V> for NearStore<V> {
     fn peek(&self, key: &str) -> Option<V> {
-        self.copy(key, |copy| copy.value.clone())
+        self.copy(key, self.scope.now(), |copy| copy.value.clone())
     }
 
-    fn peek_hit(&self, key: &str) -> Option<Hit<V>> {
-        self.copy(key, |copy| Some(copy.hit(copy.value.clone()?)))
+    fn peek_derived(&self, key: &str, now: Duration) -> Option<(V, Arc<Vec<u8>>)> {
+        self.copy(key, now, |copy| copy.value.clone().zip(copy.metadata.clone()))
     }
 
-    fn peek_version(&self, key: &str) -> Option<Token> {
-        self.copy(key, |copy| Some(copy.token))
+    fn peek_version(&self, key: &str, now: Duration) -> Option<Token> {
+        self.copy(key, now, |copy| Some(copy.token))
     }
 
     fn is_shared(&self) -> bool {

@@ -9,6 +9,7 @@ use cascache_core::backend::BoxFuture;
 use cascache_core::internal::Mutex;
 use futures_util::future::{join, join_all};
 
+use super::board_search::Searches;
 use super::outbox::Outbox;
 use crate::transport::{Dialer, Router, Runtime};
 
@@ -22,6 +23,7 @@ pub(crate) struct Backend {
 pub(super) struct Shared {
     pub(super) router: Router,
     pub(super) outbox: Outbox,
+    pub(super) searches: Searches,
     queues: Mutex<Vec<Weak<dyn WriteQueue>>>,
 }
 
@@ -47,6 +49,7 @@ impl Backend {
             Shared {
                 router: Router::start(dialer, runtime, repeat_invalidations),
                 outbox,
+                searches: Searches::default(),
                 queues: Mutex::default(),
             }
         });

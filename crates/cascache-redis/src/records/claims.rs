@@ -26,7 +26,17 @@ impl RedisRecords {
     ) -> Vec<Result<Seen, Error>> {
         let claimer = self.router().identity(scope.id());
         let mut unfinished = Unfinished { records: self, scope, keys, claimer };
-        let mut seen = self.lookup(scope, keys, Want::Claim(claimer), self.via()).await;
+        let via = match self.via() {
+            Via::Get if self.misses.are_frequent() => Via::GetOrReserve,
+            via => via,
+        };
+        let mut seen = self.lookup(scope, keys, Want::Claim(claimer), via).await;
+        let hits = seen
+            .iter()
+            .flatten()
+            .filter(|seen| matches!(seen.record, Record::Filled { .. }))
+            .count();
+        self.misses.observe(hits, keys.len() - hits);
         if !self.awaited(claimer, &seen).is_empty() {
             Box::pin(self.await_other_loads(scope, keys, claimer, &mut seen)).await;
         }

@@ -1,5 +1,4 @@
-//! Invalidation: delete the records, **then** tell the near caches. In the other order a node could
-//! drop its copy and fetch the old record again.
+//! Invalidation: one attempt at once, and retries in the background for what that leaves unconfirmed.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -11,10 +10,11 @@ use cascache_core::{Error, ErrorKind};
 use tokio::time::sleep;
 
 use super::backend::Shared;
+use super::end_versions::Ending;
 use super::outbox::{Failovers, Origin, Subject};
-use super::{clear, name, names, scripts};
-use crate::board::{self, Change, Role};
-use crate::transport::{Arg, Backoff, Op, Script};
+use super::{clear, name, scripts};
+use crate::board::Change;
+use crate::transport::{Arg, Backoff, Op};
 
 impl Shared {
     /// Carries out `what`. An invalidation that fails, or is cancelled, is retried in the background.
@@ -44,17 +44,27 @@ impl Shared {
         })
     }
 
-    async fn send(&self, origin: &Origin, what: Revocation<'_>) -> Result<(), Error> {
+    async fn send(self: &Arc<Self>, origin: &Origin, what: Revocation<'_>) -> Result<(), Error> {
         let scope = &origin.scope;
         match what {
             Revocation::Keys(keys) => {
-                self.end_versions(origin, keys, &scripts::INVALIDATE, &[]).await
+                self.end_versions(origin, keys, Ending(&scripts::INVALIDATE, &[])).await
             }
             Revocation::Hold { keys, writer, ttl } => {
-                self.end_versions(origin, keys, &scripts::HOLD, &[writer.into(), ttl.into()]).await
+                self.end_versions(
+                    origin,
+                    keys,
+                    Ending(&scripts::HOLD, &[writer.into(), ttl.into()]),
+                )
+                .await
             }
             Revocation::Release { keys, writer } => {
-                self.end_versions(origin, keys, &scripts::HOLD, &[writer.into(), Arg::EMPTY]).await
+                self.end_versions(
+                    origin,
+                    keys,
+                    Ending(&scripts::HOLD, &[writer.into(), Arg::EMPTY]),
+                )
+                .await
             }
             Revocation::Versions(versions) => {
                 let retire = |&(key, token): &(_, _)| {
@@ -64,58 +74,9 @@ impl Shared {
             }
             Revocation::Namespace => {
                 Box::pin(clear::clear(self, scope)).await?;
-                Box::pin(board::announce(&self.router, scope, &origin.role, Change::Everything))
-                    .await
+                Box::pin(self.announce(origin, Change::Everything)).await
             }
             _ => Err(what.unsupported()),
-        }
-    }
-
-    /// Runs `script`, which ends a key's version, on each of `keys`, then tells the near caches.
-    async fn end_versions(
-        &self,
-        origin: &Origin,
-        keys: &[&str],
-        script: &'static Script,
-        args: &[Arg],
-    ) -> Result<(), Error> {
-        let Origin { scope, role } = origin;
-        if keys.is_empty() {
-            return Ok(());
-        }
-        // A guest asks for the board in the same script, and so at no extra round trip.
-        let board = matches!(role, Role::Guest).then(|| board::board_name(scope).into());
-        let ops = names(scope, keys.iter().copied())
-            .chain(board)
-            .map(|name| Op::per_key(script, name, args));
-        let mut results = self.router.run(ops).await.map(|answer| answer?.reply.into_int());
-        let failures: Vec<_> = keys
-            .iter()
-            .zip(&mut results)
-            .filter_map(|(key, result)| Some((*key, result.err()?)))
-            .collect();
-
-        let has_board = match results.next() {
-            None => true,
-            Some(Ok(exists)) => exists == 1,
-            Some(Err(error)) if error.kind() == ErrorKind::Denied => return Err(error),
-            // The board's Cluster node is away, which must not fail the keys of the others.
-            Some(Err(error)) => {
-                if failures.is_empty() {
-                    scope.emit(scope.event(EventKind::VersionStoreError).with_error(&error));
-                }
-                false
-            }
-        };
-        if has_board && failures.len() < keys.len() {
-            Box::pin(board::announce(&self.router, scope, role, Change::Keys(keys.to_vec())))
-                .await?;
-        }
-        match failures.first() {
-            Some((_, error)) => {
-                Err(error.clone().with_unconfirmed_keys(failures.iter().map(|(key, _)| *key)))
-            }
-            None => Ok(()),
         }
     }
 

@@ -9,10 +9,10 @@ use cascache_core::{Bytes, Error};
 use super::format::{Record, reserved_record};
 use super::{RedisRecords, name, names, scripts};
 use crate::client::Reply;
-use crate::transport::{Answer, Arg, Op, Placeholder, unexpected};
+use crate::transport::{Answer, Arg, MIN_MERGED_READS, Op, Placeholder, unexpected};
 
-/// A read, the reservation that it calls for, and one more try if that met bad bytes.
-const PASSES: usize = 3;
+/// A read by each [`Via`], and one more try if the last met bad bytes.
+const PASSES: usize = 4;
 
 /// What the reader needs of a key that has no value.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,10 +23,12 @@ pub(super) enum Want {
     Claim(Token),
 }
 
+/// The ways to read a record, from the cheapest to the surest.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Via {
-    /// Cheapest for a hit, but it reserves only where that is free.
     Get,
+    /// It claims a key that is absent, unless it is merged with many others like it.
+    GetOrReserve,
     /// Always reserves if asked to, and tells the TTL.
     Script,
 }
@@ -92,7 +94,8 @@ impl RedisRecords {
         // has already fetched.
         let is_trusted =
             |at: &usize| !self.backend.outbox().is_pending(scope.namespace(), keys[*at]);
-        let mut open: Vec<_> = (0..keys.len()).filter(is_trusted).collect();
+        let mut open: Vec<_> = (0..keys.len()).collect();
+        open.retain(is_trusted);
 
         for _ in 0..PASSES {
             if open.is_empty() {
@@ -103,22 +106,32 @@ impl RedisRecords {
             let mut answers = self.router().read(ops, &self.sizes).await;
             let mut discards = Vec::new();
             open.retain(|&at| {
-                let discards_before = discards.len();
                 let Some(answer) = answers.next() else { return false };
-                seen[at] =
-                    answer.and_then(|answer| open_answer(scope, keys[at], answer, &mut discards));
-                let is_lacking = seen[at].as_ref().is_ok_and(|seen| !seen.satisfies(want));
-                let can_do_better = via == Via::Get || discards.len() > discards_before;
-                if is_lacking && !can_do_better {
+                let (record, discard) = validate(scope, keys[at], answer);
+                let is_lacking = record.as_ref().is_ok_and(|seen| !seen.satisfies(want));
+                // If the script has not reserved the key, only bad bytes in its way are a reason to try again.
+                let is_hopeless = via == Via::Script && discard.is_none();
+                if is_lacking && is_hopeless {
                     scope.emit(scope.event(EventKind::FillRejected).with_key(keys[at]));
                 }
-                is_lacking && can_do_better
+                seen[at] = record;
+                discards.extend(discard);
+                is_lacking && !is_hopeless
             });
             if !discards.is_empty() {
                 // If this fails, the next read heals them.
                 drop(Box::pin(self.router().run(discards)).await);
             }
-            via = Via::Script;
+            let is_absent =
+                |at: &usize| matches!(seen[*at], Ok(Seen { record: Record::Absent, .. }));
+            via = match (via, want) {
+                (Via::Get, Want::Claim(_))
+                    if open.len() < MIN_MERGED_READS && open.iter().all(is_absent) =>
+                {
+                    Via::GetOrReserve
+                }
+                _ => Via::Script,
+            };
         }
         seen
     }
@@ -126,13 +139,13 @@ impl RedisRecords {
     fn read_op(&self, name: Bytes, want: Want, via: Via) -> Op {
         let nobody = Arg::Bytes(Bytes::from_static(&[0; 8]));
         let args = match (via, want) {
-            (Via::Get, Want::Claim(owner)) => {
+            (Via::GetOrReserve, Want::Claim(owner)) => {
                 return Op::get(
                     name,
                     Some(Placeholder { encode: reserved_record, owner, ttl: self.ttl }),
                 );
             }
-            (Via::Get, _) => return Op::get(name, None),
+            (Via::Get | Via::GetOrReserve, _) => return Op::get(name, None),
             (Via::Script, Want::Look) => [Arg::EMPTY, Arg::EMPTY, nobody],
             (Via::Script, Want::Version) => [Arg::FreshVersion, self.ttl.into(), nobody],
             (Via::Script, Want::Claim(claimer)) => {
@@ -143,29 +156,30 @@ impl RedisRecords {
     }
 }
 
-/// Validates one record. A bad one counts as absent, and its deletion is added to `discards`.
-fn open_answer(
+/// A bad record counts as absent, and comes with the op that deletes it.
+fn validate(
     scope: &Scope,
     key: &str,
-    answer: Answer,
-    discards: &mut Vec<Op>,
-) -> Result<Seen, Error> {
-    let (reply, remaining) = match answer.reply {
-        Reply::Array(pair) => match <[Reply; 2]>::try_from(pair) {
-            Ok([record, Reply::Int(millis)]) => {
-                (record, u64::try_from(millis).ok().map(Duration::from_millis))
-            }
-            _ => return Err(unexpected(&Reply::Nil)),
-        },
-        record => (record, None),
+    answer: Result<Answer, Error>,
+) -> (Result<Seen, Error>, Option<Op>) {
+    let stored = answer.and_then(|answer| Ok((answer.stamp, record_and_ttl(answer.reply)?)));
+    let (stamp, bytes, remaining) = match stored {
+        Ok((stamp, (Some(bytes), remaining))) => (stamp, bytes, remaining),
+        other => return (other.map(|_| Seen::NOTHING), None),
     };
-    let Some(bytes) = reply.into_value()? else { return Ok(Seen::NOTHING) };
-    match Record::decode(&bytes, answer.stamp).and_then(|record| record.readable_in(scope)) {
-        Ok(record) => Ok(Seen { record, remaining }),
+    match Record::decode(&bytes, stamp).and_then(|record| record.readable_in(scope)) {
+        Ok(record) => (Ok(Seen { record, remaining }), None),
         Err(reason) => {
             scope.emit(scope.event(EventKind::Healed(reason)).with_key(key));
-            discards.push(discard_op(name(scope, key), &bytes));
-            Ok(Seen::NOTHING)
+            (Ok(Seen::NOTHING), Some(discard_op(name(scope, key), &bytes)))
         }
     }
+}
+
+fn record_and_ttl(reply: Reply) -> Result<(Option<Bytes>, Option<Duration>), Error> {
+    let Reply::Array(pair) = reply else { return Ok((reply.into_value()?, None)) };
+    let Ok([record, Reply::Int(millis)]) = <[Reply; 2]>::try_from(pair) else {
+        return Err(unexpected(&Reply::Nil));
+    };
+    Ok((record.into_value()?, u64::try_from(millis).ok().map(Duration::from_millis)))
 }

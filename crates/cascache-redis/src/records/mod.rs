@@ -1,11 +1,14 @@
 //! One record per key: its version, its value or its holds.
 
 mod backend;
+mod board_search;
 mod claims;
 mod clear;
+mod end_versions;
 mod format;
 mod invalidate;
 mod lookup;
+mod misses;
 mod outbox;
 mod scripts;
 mod versions;
@@ -24,6 +27,8 @@ pub use self::backend::WriteQueue;
 pub use self::format::decode_any;
 pub(crate) use self::lookup::discard_op;
 use self::lookup::{Via, Want};
+use self::misses::RecentMisses;
+pub(crate) use self::outbox::Failovers;
 use self::outbox::Origin;
 pub(crate) use self::versions::Timed;
 
@@ -38,6 +43,7 @@ pub struct RedisRecords {
     ttl: Ttl,
     role: Role,
     sizes: Arc<SizeEstimate>,
+    misses: Arc<RecentMisses>,
 }
 
 impl RedisRecords {
@@ -47,6 +53,7 @@ impl RedisRecords {
             backend,
             role: Role::Guest,
             sizes: Arc::default(),
+            misses: Arc::default(),
         }
     }
 

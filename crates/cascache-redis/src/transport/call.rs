@@ -71,6 +71,15 @@ pub(crate) struct Answer {
     pub(crate) stamp: Stamp,
     /// The id of the connection.
     pub(super) link: Token,
+    /// The number of its pipeline among those of its primary.
+    pub(super) pipeline: u64,
+}
+
+impl Answer {
+    /// Whether both are from one pipeline.
+    pub(crate) fn came_with(&self, other: &Self) -> bool {
+        (self.link, self.pipeline) == (other.link, other.pipeline)
+    }
 }
 
 /// The calls of one caller to one primary.

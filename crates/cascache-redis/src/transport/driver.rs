@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
@@ -12,18 +12,20 @@ use cascache_core::{Error, ErrorKind};
 use futures_util::FutureExt;
 use futures_util::future::{Fuse, FusedFuture, MaybeDone, maybe_done};
 use tokio::sync::watch;
+use tokio::task::yield_now;
 use tokio::time::{MissedTickBehavior, interval, timeout};
 
-use super::call::Outcome;
+use super::call::{Outcome, Request};
 use super::context::Context;
 use super::link::{Link, timed_out};
 use super::pipeline::{Peer, Pipeline, Shortcuts};
+use super::probe::{Probed, Prober};
 use super::queues::Queues;
 use super::replication::Replicas;
 use super::runtime::TICKS;
 use super::window::{Room, Silence, Window};
 use super::{Backoff, Stamp};
-use crate::client::Reply;
+use crate::client::{Command, Reply};
 use crate::config::Address;
 
 /// How long reads write no placeholders after the server has refused one.
@@ -35,6 +37,8 @@ pub(super) struct Status {
     pub(super) health: watch::Sender<Health>,
     /// How many pipelines have been answered.
     pub(super) replies: AtomicU64,
+    /// Nothing is in flight, and callers have lately come one at a time.
+    pub(super) is_quiet: AtomicBool,
 }
 
 #[derive(Default)]
@@ -58,6 +62,26 @@ enum Break {
     Clogged(usize, Opened),
     /// The server is silent or unfit.
     Down(Error),
+}
+
+/// What is in flight on one link.
+struct Traffic<'a> {
+    link: &'a Link,
+    peer: Peer,
+    window: Window,
+    /// Oldest first.
+    pipelines: VecDeque<Pipeline>,
+}
+
+impl<'a> Traffic<'a> {
+    fn new(link: &'a Link, stamp: Stamp) -> Self {
+        Self {
+            link,
+            peer: Peer { stamp, link: link.id },
+            window: Window::default(),
+            pipelines: VecDeque::new(),
+        }
+    }
 }
 
 struct Driver {
@@ -146,62 +170,78 @@ impl Driver {
 
     /// Serves requests until the link breaks, or with `None` until the primary has been dropped.
     async fn serve(&mut self, link: &Link, stamp: Stamp) -> Option<Break> {
-        let mut peer = Peer { stamp, link: link.id };
-        let (mut window, mut pipelines, mut exchanges) =
-            (Window::default(), VecDeque::new(), VecDeque::new());
+        let prober = Prober::new(link, self.context.options().stamps);
+        let (mut traffic, mut exchanges) = (Traffic::new(link, stamp), VecDeque::new());
         let mut ticks = interval(self.context.options().timeout / TICKS);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-        let (context, address) = (Arc::clone(&self.context), self.address.clone());
         // Only a second link can tell a reply that is too large from a server that is slow.
         let mut spare = Fuse::terminated();
         let broken = loop {
-            let room = window.room();
+            let (room, window) = (traffic.window.room(), &mut traffic.window);
+            self.status
+                .is_quiet
+                .store(window.is_empty() && !window.expects_more_callers(), Relaxed);
             tokio::select! {
                 biased;
-                replies = first_of(&mut exchanges) => {
-                    window.answered();
-                    spare = Fuse::terminated();
-                    if let Err(broken) = self.receive(link, &mut peer, &mut pipelines, replies) {
-                        break broken;
-                    }
-                }
+                replies = first_of(&mut exchanges) => match self.receive(&mut traffic, replies) {
+                    Ok(()) => spare = Fuse::terminated(),
+                    Err(broken) => break broken,
+                },
                 _ = ticks.tick(), if !window.is_empty() => match window.tick() {
                     Silence::Nothing => {}
-                    Silence::Suspect => spare = Box::pin(context.dialer.open_primary(&address)).fuse(),
+                    Silence::Suspect => spare = Box::pin(self.open_spare()).fuse(),
                     Silence::Down => break Break::Down(self.timed_out()),
                 },
-                Ok(opened) = &mut spare, if !spare.is_terminated() => break Break::Clogged(window.oldest_reads(), opened),
+                Ok(opened) = &mut spare, if !spare.is_terminated() => {
+                    break Break::Clogged(window.most_reads(), opened);
+                }
                 first = self.queues.next(room), if room != Room::None => {
-                    let requests = self.queues.batch(first?, room);
-                    if !requests.is_empty() {
-                        let (pipeline, commands) = Pipeline::new(requests, peer, self.shortcuts());
-                        window.sent(pipeline.load);
-                        pipelines.push_back(pipeline);
-                        exchanges.push_back(Box::pin(maybe_done(link.send_untimed(commands))));
-                    }
+                    let commands = self.gather(&mut traffic, first?, room).await;
+                    exchanges.extend(commands.map(|it| Box::pin(maybe_done(prober.send(it)))));
                 }
             }
         };
-        self.abort(pipelines, &broken);
+        self.status.is_quiet.store(false, Relaxed);
+        self.abort(traffic.pipelines, &broken);
         Some(broken)
     }
 
-    /// Hands out the replies to the oldest of `pipelines`, once their server is verified.
+    /// Makes a pipeline of `first` and the requests behind it. Returns its commands, unless all their
+    /// callers have gone.
+    async fn gather(
+        &mut self,
+        traffic: &mut Traffic<'_>,
+        first: Request,
+        room: Room,
+    ) -> Option<Vec<Command>> {
+        if traffic.window.expects_more_callers() {
+            yield_now().await;
+        }
+        let requests = Some(self.queues.batch(first, room)).filter(|it| !it.is_empty())?;
+        let (pipeline, commands) = Pipeline::new(requests, traffic.peer, self.shortcuts());
+        traffic.window.sent(pipeline.load, Instant::now());
+        traffic.pipelines.push_back(pipeline);
+        Some(commands)
+    }
+
+    /// Hands out the replies to the oldest pipeline, once their server is verified.
     fn receive(
         &mut self,
-        link: &Link,
-        peer: &mut Peer,
-        pipelines: &mut VecDeque<Pipeline>,
-        replies: Result<Vec<Reply>, Error>,
+        traffic: &mut Traffic<'_>,
+        replies: Result<Probed, Error>,
     ) -> Result<(), Break> {
-        let replies = replies.map_err(|error| match error.kind() {
+        traffic.window.answered(Instant::now());
+        if self.queues.has_light_requests() {
+            traffic.window.note_waiting_callers();
+        }
+        let Probed { replies, identity } = replies.map_err(|error| match error.kind() {
             ErrorKind::Unavailable => Break::Cut(error),
             _ => Break::Down(error),
         })?;
-        peer.stamp = self.verify(link, pipelines[0].identity_in(&replies)).map_err(Break::Down)?;
-        self.status.replies.fetch_add(1, Relaxed);
-        let Some(pipeline) = pipelines.pop_front() else { return Ok(()) };
-        let news = pipeline.finish(replies, *peer, &self.address);
+        traffic.peer.stamp = self.verify(traffic.link, &identity).map_err(Break::Down)?;
+        let number = self.status.replies.fetch_add(1, Relaxed);
+        let Some(pipeline) = traffic.pipelines.pop_front() else { return Ok(()) };
+        let news = pipeline.finish(replies, number, traffic.peer, &self.address);
         if news.is_full {
             self.full_until = Some(Instant::now() + FULL_FOR);
         }
@@ -209,6 +249,11 @@ impl Driver {
             self.context.refresh_topology();
         }
         Ok(())
+    }
+
+    fn open_spare(&self) -> impl Future<Output = Result<Opened, Error>> + use<> {
+        let (context, address) = (Arc::clone(&self.context), self.address.clone());
+        async move { context.dialer.open_primary(&address).await }
     }
 
     fn abort(&self, pipelines: VecDeque<Pipeline>, broken: &Break) {
@@ -237,7 +282,6 @@ impl Driver {
     fn shortcuts(&mut self) -> Shortcuts {
         self.full_until.take_if(|until| *until <= Instant::now());
         Shortcuts {
-            stamps: self.context.options().stamps,
             is_cluster: self.context.dialer.target.is_cluster(),
             writes_placeholders: self.full_until.is_none(),
         }

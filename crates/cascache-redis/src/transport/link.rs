@@ -10,15 +10,16 @@ use super::reply::CHECK_CREDENTIALS;
 use super::runtime::timeout_while_running;
 use super::stamp::hello_field;
 use super::unexpected;
-use crate::client::{Client, Command, Reply, Server};
+use crate::client::{Channels, Client, Command, Reply, Server};
 use crate::config::Address;
 use crate::config::Options;
 use crate::config::Target;
 
-type OnMessage<'a> = &'a (dyn Fn(&[u8]) + Send + Sync);
+type OnMessage<'a> = &'a (dyn Fn(&str, &[u8]) + Send + Sync);
 
 /// A [`Client`] with its types erased.
 pub(crate) trait AnyClient: Send + Sync {
+    fn sends_from_any_task(&self) -> bool;
     fn open<'a>(
         &'a self,
         server: &'a Server,
@@ -26,7 +27,7 @@ pub(crate) trait AnyClient: Send + Sync {
     fn listen<'a>(
         &'a self,
         server: &'a Server,
-        channel: &'a str,
+        channels: Channels,
         on_message: OnMessage<'a>,
     ) -> BoxFuture<'a, Result<(), Error>>;
 }
@@ -36,6 +37,10 @@ pub(crate) trait AnyConnection: Send + Sync {
 }
 
 impl<C: Client> AnyClient for Arc<C> {
+    fn sends_from_any_task(&self) -> bool {
+        C::sends_from_any_task(self)
+    }
+
     fn open<'a>(
         &'a self,
         server: &'a Server,
@@ -46,10 +51,10 @@ impl<C: Client> AnyClient for Arc<C> {
     fn listen<'a>(
         &'a self,
         server: &'a Server,
-        channel: &'a str,
+        channels: Channels,
         on_message: OnMessage<'a>,
     ) -> BoxFuture<'a, Result<(), Error>> {
-        self.subscribe(server, channel, on_message)
+        self.subscribe_all(server, channels, on_message)
     }
 }
 

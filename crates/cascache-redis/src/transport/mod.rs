@@ -5,7 +5,8 @@
 //! | [`dispatch`] | splits it by size and by primary, and retries it |
 //! | [`primary`] | puts it in one of two [`queues`], and keeps its deadline |
 //! | [`driver`] | takes it off the queue when its [`window`] has room |
-//! | [`pipeline`] | merges it with others into commands, and asks the server who it is |
+//! | [`pipeline`] | merges it with others into commands |
+//! | [`probe`] | adds the question of who the server is |
 //! | [`link`] | sends those on one socket |
 
 mod backoff;
@@ -18,6 +19,7 @@ mod link;
 mod op;
 mod pipeline;
 mod primary;
+mod probe;
 mod queues;
 mod replication;
 mod reply;
@@ -27,6 +29,8 @@ mod scan;
 mod size;
 mod slots;
 mod stamp;
+mod subscriptions;
+mod task;
 mod topology;
 mod window;
 
@@ -35,6 +39,7 @@ pub(crate) use call::Answer;
 pub(crate) use link::{AnyClient, Dialer};
 pub(crate) use op::Placeholder;
 pub use op::{Arg, Op, Script, number};
+pub(crate) use pipeline::MIN_MERGED_READS;
 pub use reply::unexpected;
 pub use router::Router;
 pub(crate) use runtime::Runtime;

@@ -9,46 +9,59 @@ use cascache_core::Bytes;
 use cascache_core::backend::{Token, Ttl};
 
 use super::Stamp;
+use super::probe::wrap_script;
 use super::size::BYTES_PER_WEIGHT;
 use crate::client::Command;
 
 /// A Lua script. Its `ARGV[1]` is the server's stamp.
 #[derive(Debug)]
 pub struct Script {
-    pub(super) source: &'static str,
-    digest: OnceLock<String>,
-    pub(super) effect: Effect,
+    body: &'static str,
+    /// The source as it is sent, and its digest.
+    text: OnceLock<(String, String)>,
+    pub(super) kind: Kind,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Effect {
-    /// It neither uses the stamp nor returns anything that was stored.
-    OnlyDeletes,
+pub(super) enum Kind {
+    Ordinary,
     /// It returns a value, of any size, for each key.
     ReturnsValues,
-    Other,
+    /// Only calls with the same key share a command, which runs after all others in its pipeline.
+    LastAndByKey,
 }
 
 impl Script {
     /// A script from its source.
     pub const fn new(source: &'static str) -> Self {
-        Self { source, digest: OnceLock::new(), effect: Effect::Other }
-    }
-
-    /// Declares that the script neither uses the stamp nor returns any stored data.
-    pub(crate) const fn only_deleting(mut self) -> Self {
-        self.effect = Effect::OnlyDeletes;
-        self
+        Self { body: source, text: OnceLock::new(), kind: Kind::Ordinary }
     }
 
     /// Declares that the script may return a value of any size for each key.
     pub const fn returning_values(mut self) -> Self {
-        self.effect = Effect::ReturnsValues;
+        self.kind = Kind::ReturnsValues;
         self
     }
 
+    pub(crate) const fn last_and_by_key(mut self) -> Self {
+        self.kind = Kind::LastAndByKey;
+        self
+    }
+
+    pub(super) fn source(&'static self) -> &'static str {
+        &self.text().0
+    }
+
     pub(super) fn digest(&'static self) -> &'static str {
-        self.digest.get_or_init(|| sha1_smol::Sha1::from(self.source).digest().to_string())
+        &self.text().1
+    }
+
+    fn text(&self) -> &(String, String) {
+        self.text.get_or_init(|| {
+            let source = wrap_script(self.body);
+            let digest = sha1_smol::Sha1::from(&source).digest().to_string();
+            (source, digest)
+        })
     }
 }
 
@@ -175,8 +188,8 @@ impl Op {
     pub(super) fn values(&self) -> usize {
         match &self.action {
             Action::Get(_) => 1,
-            Action::PerKey(script, _) if script.effect == Effect::ReturnsValues => 1,
-            Action::Eval(script, keys, _) if script.effect == Effect::ReturnsValues => keys.len(),
+            Action::PerKey(script, _) if script.kind == Kind::ReturnsValues => 1,
+            Action::Eval(script, keys, _) if script.kind == Kind::ReturnsValues => keys.len(),
             _ => 0,
         }
     }

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use cascache_core::{Error, ErrorKind};
+use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{mpsc, oneshot};
 
 use super::SizeEstimate;
@@ -14,6 +15,7 @@ use super::context::Context;
 use super::driver::{self, Health, Status};
 use super::link::timed_out;
 use super::queues::Queues;
+use super::task::Task;
 use crate::config::Address;
 
 /// A request that moves this many KiB, or has this many calls, is heavy. It queues apart, so that it
@@ -28,6 +30,7 @@ pub(super) struct Primary {
     pub(super) address: Address,
     light: mpsc::Sender<Request>,
     heavy: mpsc::Sender<Request>,
+    task: Arc<Task>,
     status: Arc<Status>,
     context: Arc<Context>,
 }
@@ -37,13 +40,11 @@ impl Primary {
         let [(light, light_queue), (heavy, heavy_queue)] =
             [(); 2].map(|()| mpsc::channel(context.options().max_queued_requests));
         let (queues, status) = (Queues::new(light_queue, heavy_queue), Arc::default());
-        context.runtime.spawn(driver::run(
-            Arc::clone(context),
-            address.clone(),
-            queues,
-            Arc::clone(&status),
-        ));
-        Self { address, light, heavy, status, context: Arc::clone(context) }
+        let task = Task::spawn(
+            &context.runtime,
+            driver::run(Arc::clone(context), address.clone(), queues, Arc::clone(&status)),
+        );
+        Self { address, light, heavy, task, status, context: Arc::clone(context) }
     }
 
     /// Fails while the breaker is open.
@@ -89,8 +90,16 @@ impl Primary {
         let (queue, extensions) =
             if is_heavy { (&self.heavy, MAX_EXTENSIONS) } else { (&self.light, 0) };
         let (done, outcomes) = oneshot::channel();
+        // The wait for room is boxed, to keep the future of every read small.
+        let wait_for_room =
+            match self.enqueue(queue, Request { calls, sizes: sizes.cloned(), done }) {
+                Err(TrySendError::Full(request)) => Some(Box::pin(queue.send(request))),
+                Ok(()) | Err(TrySendError::Closed(_)) => None,
+            };
         let mut outcomes = pin!(async {
-            queue.send(Request { calls, sizes: sizes.cloned(), done }).await.ok()?;
+            if let Some(queued) = wait_for_room {
+                queued.await.ok()?;
+            }
             outcomes.await.ok()
         });
         let (timekeeper, timeout) = (&self.context.timekeeper, self.context.options().timeout);
@@ -103,6 +112,18 @@ impl Primary {
             }
         }
         Err(timekeeper.timeout_error(|| timed_out(&self.address, timeout)))
+    }
+
+    fn enqueue(
+        &self,
+        queue: &mpsc::Sender<Request>,
+        request: Request,
+    ) -> Result<(), TrySendError<Request>> {
+        if self.status.is_quiet.load(Relaxed) && self.context.dialer.client.sends_from_any_task() {
+            self.task.run_after(|| queue.try_send(request))
+        } else {
+            queue.try_send(request)
+        }
     }
 }
 

@@ -31,6 +31,10 @@ impl Queues {
         self.light.is_closed()
     }
 
+    pub(super) fn has_light_requests(&self) -> bool {
+        !self.light.is_empty()
+    }
+
     /// The next request that there is `room` for, or `None` once the primary has been dropped.
     pub(super) async fn next(&mut self, room: Room) -> Option<Request> {
         poll_fn(|context| match self.light.poll_recv(context) {

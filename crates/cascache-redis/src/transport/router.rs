@@ -10,6 +10,7 @@ use cascache_core::{Error, ErrorKind};
 
 use super::context::Context;
 use super::slots::ALL_SLOTS;
+use super::subscriptions::Subscribers;
 use super::topology::Topology;
 use super::{Dialer, Runtime, discovery};
 use crate::config::{Address, Deployment, Options};
@@ -17,6 +18,7 @@ use crate::config::{Address, Deployment, Options};
 /// Runs ops on whichever primaries own their keys.
 pub struct Router {
     pub(super) topology: Arc<Topology>,
+    pub(super) subscribers: Subscribers,
     /// Whatever must finish in the background holds the router, and with it the runtime.
     runtime: Runtime,
 }
@@ -37,7 +39,7 @@ impl Router {
             }
             _ => drop(runtime.handle.spawn(discovery::follow(context, Arc::downgrade(&topology)))),
         }
-        Self { topology, runtime }
+        Self { topology, subscribers: Subscribers::default(), runtime }
     }
 
     pub(super) fn context(&self) -> &Context {
@@ -83,16 +85,8 @@ impl Router {
         self.topology.owners()?.iter().map(|it| it.check().map(|()| it.address.clone())).collect()
     }
 
-    /// Passes on each message of `channel`, from the primary that owns the key of that name, until
-    /// the subscription is lost.
-    pub(crate) async fn listen(
-        &self,
-        channel: &str,
-        on_message: &(dyn Fn(&[u8]) + Send + Sync),
-    ) -> Result<(), Error> {
-        let address = self.topology.layout().owner(channel.as_bytes())?.address.clone();
-        let dialer = &self.context().dialer;
-        dialer.client.listen(&dialer.target.server(&address), channel, on_message).await
+    pub(crate) fn is_cluster(&self) -> bool {
+        self.context().dialer.target.is_cluster()
     }
 
     /// Asks for the primaries to be looked up again.

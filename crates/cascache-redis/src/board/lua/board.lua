@@ -1,70 +1,54 @@
 -- The board of a namespace, for every script that follows. format.rs describes the layout.
 -- KEYS: the board. ARGV begins with the stamp and a fresh token.
+-- The head stays one packed string: unpacking every node in every renewal would cost the square of
+-- the fleet.
 
-local key, stamp, fresh_epoch = KEYS[1], ARGV[1], ARGV[2]
-local BOARD, HEAD, HEAD_LEN, NODE, NODE_LEN = '\193\1B', '>c3c8c8I8I8', 35, '>c8I8I8', 24
+local key, stamp = KEYS[1], ARGV[1]
+local BOARD, HEAD, HEAD_LEN, NODE_LEN = '\193\1B', '>c3c8c8I8I8', 35, 24
 local LONGEST_LEASE, LOG_LEN, BOARD_TTL = 2000, 1024, '10000'
 
 local time = redis.call('TIME')
 local now = time[1] * 1000 + math.floor(time[2] / 1000)
 
--- The board with its live nodes, or nil if there is none that this server's history wrote.
-local function load()
-  local head = redis.pcall('HGET', key, 'head')
-  if type(head) == 'table' then
-    if not head.err:find('WRONGTYPE', 1, true) then error(head) end
-    redis.call('DEL', key)
-    return nil
+-- These stay nil if there is no board that this server's history wrote.
+local head, epoch, born, seq
+local stored = redis.pcall('HGET', key, 'head')
+if type(stored) == 'table' then
+  if not stored.err:find('WRONGTYPE', 1, true) then error(stored) end
+  redis.call('DEL', key)
+elseif stored and #stored >= HEAD_LEN and (#stored - HEAD_LEN) % NODE_LEN == 0 then
+  local mark, written, its_epoch, its_birth, its_seq = struct.unpack(HEAD, stored)
+  if mark == BOARD and written == stamp and its_seq < 2 ^ 52 then
+    head, epoch, born, seq = stored, its_epoch, its_birth, its_seq
   end
-  if not head or #head < HEAD_LEN or (#head - HEAD_LEN) % NODE_LEN ~= 0 then return nil end
-  local mark, written, epoch, born, seq = struct.unpack(HEAD, head)
-  if mark ~= BOARD or written ~= stamp or seq >= 2 ^ 52 then return nil end
-  local nodes = {}
-  for at = HEAD_LEN + 1, #head, NODE_LEN do
-    local id, expiry, applied = struct.unpack(NODE, head, at)
-    if now <= expiry then nodes[#nodes + 1] = { id = id, expiry = expiry, applied = applied } end
-  end
-  return { epoch = epoch, born = born, seq = seq, nodes = nodes }
 end
 
 -- An empty board in place of any other. Its predecessor's log is unreachable, and is overwritten.
 local function create()
-  return { epoch = fresh_epoch, born = now, seq = 0, nodes = {}, is_new = true }
-end
-
-local function pack(board)
-  local parts = { struct.pack(HEAD, BOARD, stamp, board.epoch, board.born, board.seq) }
-  for i, node in ipairs(board.nodes) do
-    parts[i + 1] = struct.pack(NODE, node.id, node.expiry, node.applied)
-  end
-  return table.concat(parts)
+  epoch, born, seq = ARGV[2], now, 0
+  head = struct.pack(HEAD, BOARD, stamp, epoch, born, seq)
 end
 
 -- A young board may have replaced one whose nodes still hold leases, and it does not list them.
-local function is_young(board)
-  return now <= board.born + LONGEST_LEASE
+local function is_young()
+  return now <= born + LONGEST_LEASE
 end
 
--- The last entry that every node with a lease has applied.
-local function applied_by_all(board)
-  local seq = board.seq
-  for _, node in ipairs(board.nodes) do seq = math.min(seq, node.applied) end
-  return seq
+-- The last entry that every node with a lease has applied. The search stops at `floor` or below.
+local function applied_by_all(floor)
+  local least = seq
+  for at = HEAD_LEN + 9, #head, NODE_LEN do
+    local expiry, applied = struct.unpack('>I8I8', head, at)
+    if now <= expiry and applied < least then
+      least = applied
+      if least <= floor then break end
+    end
+  end
+  return least
 end
 
 -- A push only saves time, so it does not matter if the user may not publish.
-local function push(kind, board, seq, entry)
-  redis.pcall('PUBLISH', key, struct.pack('>c1c8I8', kind, board.epoch, seq) .. entry)
+local function push(kind, number, entry)
+  redis.pcall('PUBLISH', key, struct.pack('>c1c8I8', kind, epoch, number) .. entry)
 end
 
--- Replaces the node `id`, or with no `replacement` removes it, and tells the writers who waited.
-local function replace_node(board, id, replacement)
-  local before, others = applied_by_all(board), {}
-  for _, node in ipairs(board.nodes) do
-    if node.id ~= id then others[#others + 1] = node end
-  end
-  others[#others + 1] = replacement
-  board.nodes = others
-  local after = applied_by_all(board)
-  if after > before and not is_young(board) then push('S', board, after, '') end
-end

@@ -1,22 +1,39 @@
 -- Extends a node's lease, notes how far it has applied the log, and returns the rest of the log.
--- ARGV: stamp, fresh token, node, lease in ms, its epoch, its last entry, 'copies' or 'none'.
--- Returns: 0, epoch, last entry, the entries that the node lacks or false if some are gone.
+-- ARGV: stamp, fresh token, node, lease in ms, its epoch, its last entry, and its kind of renewal:
+-- 'prompt', 'paced', or 'empty' if it keeps no copies.
+-- Returns: 0, epoch, last entry, the entries that the node lacks or false if some are gone, the
+-- number of nodes, the board's age in ms.
 
-local board = load() or create()
-local applied = tonumber(ARGV[6])
-local in_step = ARGV[5] == board.epoch and applied <= board.seq
-local keeps_copies = ARGV[7] == 'copies'
+if not head then create() end
+local id, expiry, applied, kind = ARGV[3], now + ARGV[4], tonumber(ARGV[6]), ARGV[7]
+local in_step = ARGV[5] == epoch and applied <= seq
 
-local entries = in_step and keeps_copies and board.seq - applied <= LOG_LEN and {}
-if entries and applied < board.seq then
+local entries = in_step and kind ~= 'empty' and seq - applied <= LOG_LEN and {}
+if entries and applied < seq then
   local fields = {}
-  for seq = applied + 1, board.seq do fields[seq - applied] = seq % LOG_LEN end
+  -- Redis would format each number as a float, which is slow.
+  for i = 1, seq - applied do fields[i] = string.format('%d', (applied + i) % LOG_LEN) end
   entries = redis.call('HMGET', key, unpack(fields))
 end
 
 -- A node with no copies is listed only to keep the board alive: it has applied all there will be.
-if not keeps_copies then applied = 2 ^ 52 elseif not in_step then applied = 0 end
-replace_node(board, ARGV[3], { id = ARGV[3], expiry = now + ARGV[4], applied = applied })
-redis.call('HSET', key, 'head', pack(board))
+if kind == 'empty' then applied = 2 ^ 52 elseif not in_step then applied = 0 end
+
+local at = find_node(id)
+if at then
+  local old_expiry, old_applied = struct.unpack('>I8I8', head, at + 8)
+  -- A lease never gets shorter: this renewal may be late, or its reply may be lost, while the node
+  -- still serves under the longer one.
+  expiry = math.max(expiry, math.min(old_expiry, now + LONGEST_LEASE))
+  head = head:sub(1, at + 7) .. struct.pack('>I8I8', expiry, applied) .. head:sub(at + NODE_LEN)
+  -- Each node watches the next one, so every dead node is pruned.
+  local next_at = at + NODE_LEN < #head and at + NODE_LEN or HEAD_LEN + 1
+  if struct.unpack('>I8', head, next_at + 8) < now then prune() end
+  if kind == 'prompt' and old_applied < applied then settle(old_applied) end
+else
+  prune()
+  head = head .. struct.pack('>c8I8I8', id, expiry, applied)
+end
+redis.call('HSET', key, 'head', head)
 redis.call('PEXPIRE', key, BOARD_TTL)
-return { 0, board.epoch, board.seq, entries }
+return { 0, epoch, seq, entries, (#head - HEAD_LEN) / NODE_LEN, math.max(now - born, 0) }

@@ -32,8 +32,9 @@ local function rewrite(key, writer, ttl)
   return 0
 end
 
+-- A writer that is no near node passes the board after its records, to learn whether it exists.
 for i, key in ipairs(KEYS) do
-  results[i + 1] = is_board(key) and redis.call('EXISTS', key)
+  results[i + 1] = key:sub(1, 13) == 'cas:v1:board:' and redis.call('EXISTS', key)
     or rewrite(key, ARGV[2 * i], tonumber(ARGV[2 * i + 1]))
 end
 return results

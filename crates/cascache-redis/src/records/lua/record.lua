@@ -4,7 +4,7 @@
 local stamp = ARGV[1]
 local ZEROS = '\0\0\0\0\0\0\0\0'
 local RESERVED, FILLED, HELD = '\193\1R', '\193\1F', '\193\1H'
-local RESERVED_LEN, CLAIMER_OFFSET, HOLD_LEN = 27, 19, 16
+local RESERVED_LEN, CLAIMER_OFFSET = 27, 19
 
 -- The string at `key`, or false. A key of another type reads as empty.
 local function read(key)
@@ -29,25 +29,12 @@ local function version_of(head)
   if state == FILLED then return head:sub(18, 25) end
 end
 
--- The packed holds on `key`, whatever their format byte, or an empty string.
-local function holds_on(key)
-  local head = read_head(key)
-  if head:byte(1) ~= 193 or head:byte(3) ~= 72 then return '' end
-  local holds = read(key):sub(4)
-  return #holds % HOLD_LEN == 0 and holds or ''
-end
-
 -- Runs a write that a full server may refuse, and tells whether it was done.
 local function unless_full(...)
   local reply = redis.pcall(...)
   if type(reply) ~= 'table' or not reply.err then return true end
   if not reply.err:find('OOM', 1, true) then error(reply) end
   return false
-end
-
--- A writer that is no near node passes the board after its records, to learn whether it exists.
-local function is_board(key)
-  return key:sub(1, 13) == 'cas:v1:board:'
 end
 
 local results = { 0 }

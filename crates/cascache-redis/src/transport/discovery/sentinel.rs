@@ -10,7 +10,7 @@ use futures_util::future::select_all;
 use tokio::time::{Instant, sleep};
 
 use super::{Directory, await_next_look};
-use crate::client::Command;
+use crate::client::{Channels, Command};
 use crate::config::Address;
 use crate::transport::context::Context;
 use crate::transport::runtime::timeout_while_running;
@@ -90,11 +90,15 @@ async fn ask(context: &Context, sentinel: &mut Directory, service: &str) -> Resu
 
 /// After a forced failover the old primary reports no fault, so only a Sentinel can tell.
 async fn listen_for_switches(context: &Context) {
-    let (dialer, on_switch) = (&context.dialer, |_: &[u8]| context.refresh_topology());
+    let (dialer, on_switch) = (&context.dialer, |_: &str, _: &[u8]| context.refresh_topology());
     for sentinel in dialer.target.seeds.iter().cycle() {
         let _ = dialer
             .client
-            .listen(&dialer.target.directory(sentinel), "+switch-master", &on_switch)
+            .listen(
+                &dialer.target.directory(sentinel),
+                Channels::only("+switch-master"),
+                &on_switch,
+            )
             .await;
         sleep(2 * INTERVAL).await;
     }

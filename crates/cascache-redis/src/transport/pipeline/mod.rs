@@ -9,14 +9,14 @@ use std::mem;
 use cascache_core::backend::Token;
 use cascache_core::{Error, ErrorKind};
 
+pub(crate) use self::plan::MIN_MERGED_READS;
 use self::plan::{Place, Plan};
 use super::call::{Answer, Call, Outcome, Request, Route, ScriptBy};
-use super::op::Effect;
 use super::size::MAX_WEIGHT;
 use super::window::Load;
 use super::{Stamp, unexpected};
 use crate::client::{Command, Reply};
-use crate::config::{Address, Stamps};
+use crate::config::Address;
 
 /// The calls of a reply that was too large go again in at least this many parts.
 const PARTS: usize = 16;
@@ -31,7 +31,6 @@ pub(super) struct Peer {
 /// What decides how commands may be saved.
 #[derive(Clone, Copy)]
 pub(super) struct Shortcuts {
-    pub(super) stamps: Stamps,
     pub(super) is_cluster: bool,
     /// Not on a full server, which would refuse the read along with the write.
     pub(super) writes_placeholders: bool,
@@ -50,8 +49,6 @@ pub(super) struct Pipeline {
     places: Vec<Place>,
     peer: Peer,
     is_cluster: bool,
-    /// The place of the identity probe among the commands.
-    probe: usize,
     pub(super) load: Load,
 }
 
@@ -62,33 +59,25 @@ impl Pipeline {
         shortcuts: Shortcuts,
     ) -> (Self, Vec<Command>) {
         let calls: Vec<_> = requests.iter().flat_map(|request| &request.calls).collect();
-        let Plan { mut commands, places, .. } =
-            Plan::new(&calls, requests.len() > 1, peer, shortcuts);
+        let Plan { commands, places, .. } = Plan::new(&calls, requests.len() > 1, peer, shortcuts);
         let load = load_of(&requests, &places);
 
-        // Data is verified by a probe that follows it. A delete may as well follow the probe: a
-        // primary that is demoted just before it is no worse than one demoted just after. That makes
-        // an invalidation one write to the socket, since fred flushes after every script.
-        let only_deletes =
-            |call: &&Call| call.op.script().is_some_and(|it| it.effect == Effect::OnlyDeletes);
-        let probe = if calls.iter().all(only_deletes) { 0 } else { commands.len() };
-        commands.insert(probe, shortcuts.stamps.identity_probe());
-        (Self { requests, places, peer, is_cluster: shortcuts.is_cluster, probe, load }, commands)
+        (Self { requests, places, peer, is_cluster: shortcuts.is_cluster, load }, commands)
     }
 
-    /// The reply that tells who gave the others.
-    pub(super) fn identity_in<'a>(&self, replies: &'a [Reply]) -> &'a Reply {
-        &replies[self.probe]
-    }
-
-    /// Hands out `replies`, which `peer` at `address` gave.
-    pub(super) fn finish(self, mut replies: Vec<Reply>, peer: Peer, address: &Address) -> News {
+    /// Hands out `replies`, which `peer` at `address` gave to its pipeline of this `number`.
+    pub(super) fn finish(
+        self,
+        replies: Vec<Reply>,
+        number: u64,
+        peer: Peer,
+        address: &Address,
+    ) -> News {
         let mut news = News::default();
         if peer != self.peer {
             self.retry(&Error::new(ErrorKind::Unavailable, "the server's replication id changed"));
             return news;
         }
-        replies.remove(self.probe);
         let mut replies = reply_to_each(self.places, replies, &mut news).into_iter();
         for request in self.requests {
             if let Some(sizes) = &request.sizes {
@@ -114,7 +103,12 @@ impl Pipeline {
                 }
                 Ok(reply) => {
                     news.slots_have_moved |= reply.is_error("CLUSTERDOWN");
-                    Outcome::Answered(Answer { reply, stamp: peer.stamp, link: peer.link })
+                    Outcome::Answered(Answer {
+                        reply,
+                        stamp: peer.stamp,
+                        link: peer.link,
+                        pipeline: number,
+                    })
                 }
             });
         }
@@ -148,7 +142,8 @@ impl Pipeline {
 
 /// Calls that repeat another add nothing to it.
 fn load_of(requests: &[Request], places: &[Place]) -> Load {
-    let (mut load, mut places) = (Load { weight: 0, reads: 0 }, places.iter());
+    let (mut load, mut places) =
+        (Load { requests: requests.len(), weight: 0, reads: 0 }, places.iter());
     for request in requests {
         let value_weight = request.sizes.as_ref().map_or(0, |sizes| sizes.weight());
         for (call, place) in request.calls.iter().zip(&mut places) {

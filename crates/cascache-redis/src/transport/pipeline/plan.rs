@@ -13,11 +13,11 @@ use cascache_core::internal::TokenSequence;
 use super::{Peer, Shortcuts};
 use crate::client::Command;
 use crate::transport::call::{Call, ScriptBy};
-use crate::transport::op::{Action, Arg, Placeholder, Script, number, token_bytes};
+use crate::transport::op::{Action, Arg, Kind, Placeholder, Script, number, token_bytes};
 
 /// Fewer reads than this go one by one. Besides sparing a miss a round trip, that keeps a stored
 /// word like `message` from heading a short array, which fred would swallow as a push.
-const MIN_MERGED_READS: usize = 6;
+pub(crate) const MIN_MERGED_READS: usize = 6;
 /// The weight at which a script takes no more keys, so that it never blocks Redis for long.
 const MAX_SCRIPT_WEIGHT: usize = 256;
 
@@ -57,35 +57,46 @@ impl Plan {
             if may_repeat { find_repeats(calls) } else { vec![Place::Whole(0); calls.len()] };
         let mut plan =
             Self { commands: Vec::new(), places, peer, tokens: TokenSequence::default() };
-        let (mut reads, mut groups) = (Vec::new(), Vec::new());
-        let mut alone = Vec::new();
+        let (mut reads, mut reserving, mut alone, mut groups) =
+            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for (at, call) in calls.iter().enumerate() {
             match &call.op.action {
                 _ if matches!(plan.places[at], Place::SameAs(_)) => {}
+                Action::PerKey(script, _)
+                    if script.kind == Kind::LastAndByKey && !call.is_asking() =>
+                {
+                    join_group(&mut groups, script, at, calls);
+                }
                 // In a Cluster no two keys need stay on one node.
                 _ if shortcuts.is_cluster => alone.push(at),
-                Action::Get(_) => reads.push(at),
-                Action::PerKey(script, _) => join_group(&mut groups, script, at, call),
+                Action::Get(None) => reads.push(at),
+                Action::Get(Some(_)) => reserving.push(at),
+                Action::PerKey(script, _) => join_group(&mut groups, script, at, calls),
                 Action::Eval(..) | Action::Plain(_) => alone.push(at),
             }
         }
-        for group in groups {
-            plan.add_per_key(group.script, &group.members, calls);
-        }
+        if reserving.len() < MIN_MERGED_READS { &mut alone } else { &mut reads }
+            .append(&mut reserving);
         if reads.len() < MIN_MERGED_READS {
             alone.append(&mut reads);
+        } else {
+            plan.add_merged_reads(&reads, calls);
         }
-        for at in alone {
-            plan.add_alone(at, calls, shortcuts);
-        }
-        if !reads.is_empty() {
-            let keys = reads.iter().map(|at| calls[*at].op.key.clone()).collect();
-            let command = plan.push(Command { name: "MGET", args: keys });
-            for (element, at) in reads.into_iter().enumerate() {
-                plan.places[at] = Place::Element(command, element);
-            }
-        }
+
+        // Scripts go last: each ends a write to the socket, and the last can run the probe.
+        alone.sort_by_key(|at| calls[*at].op.script().is_some());
+        groups.sort_by_key(|group| group.script.kind == Kind::LastAndByKey);
+        alone.into_iter().for_each(|at| plan.add_alone(at, calls, shortcuts));
+        groups.into_iter().for_each(|group| plan.add_per_key(group.script, &group.members, calls));
         plan
+    }
+
+    fn add_merged_reads(&mut self, reads: &[usize], calls: &[&Call]) {
+        let keys = reads.iter().map(|at| calls[*at].op.key.clone()).collect();
+        let command = self.push(Command { name: "MGET", args: keys });
+        for (element, at) in reads.iter().enumerate() {
+            self.places[*at] = Place::Element(command, element);
+        }
     }
 
     fn add_alone(&mut self, at: usize, calls: &[&Call], shortcuts: Shortcuts) {
@@ -134,9 +145,9 @@ impl Plan {
     ) -> usize {
         let (name, script) = match call.script_by {
             ScriptBy::Digest => ("EVALSHA", script.digest()),
-            ScriptBy::Source => ("EVAL", script.source),
+            ScriptBy::Source => ("EVAL", script.source()),
         };
-        let mut words = Vec::with_capacity(3 + 3 * keys.len());
+        let mut words = Vec::with_capacity(4 + 3 * keys.len());
         words.extend([script.into(), number(keys.len() as u64)]);
         words.extend(keys.cloned());
         words.push(self.peer.stamp.to_bytes());
@@ -148,6 +159,8 @@ impl Plan {
                 token_bytes(Token::from_bits(id.to_bits() ^ self.peer.link.to_bits()))
             }
         }));
+        // The place for the flag that asks for the probe.
+        words.push(Bytes::new());
         self.push(Command { name, args: words })
     }
 
@@ -157,11 +170,13 @@ impl Plan {
     }
 }
 
-fn join_group(groups: &mut Vec<Group>, script: &'static Script, at: usize, call: &Call) {
+fn join_group(groups: &mut Vec<Group>, script: &'static Script, at: usize, calls: &[&Call]) {
+    let call = calls[at];
     let has_room = |group: &&mut Group| {
         ptr::eq(group.script, script)
             && group.script_by == call.script_by
             && group.weight < MAX_SCRIPT_WEIGHT
+            && (script.kind != Kind::LastAndByKey || calls[group.members[0]].op.key == call.op.key)
     };
     match groups.iter_mut().rev().find(has_room) {
         Some(group) => {

@@ -36,8 +36,7 @@ impl Sent {
             (Request { calls: vec![Call::new(op)], sizes: None, done }, outcomes)
         };
         let (requests, callers) = ops.into_iter().map(request).unzip();
-        let shortcuts =
-            Shortcuts { stamps: Stamps::Checked, is_cluster, writes_placeholders: true };
+        let shortcuts = Shortcuts { is_cluster, writes_placeholders: true };
         let (pipeline, commands) = Pipeline::new(requests, peer(1), shortcuts);
         Self { pipeline, commands, callers }
     }
@@ -47,8 +46,7 @@ impl Sent {
     }
 
     fn answer(self, replies: impl IntoIterator<Item = Reply>, peer: Peer) -> Vec<Outcome> {
-        let replies = replies.into_iter().chain([text("identity")]).collect();
-        self.pipeline.finish(replies, peer, &Address::new("here", 1));
+        self.pipeline.finish(replies.into_iter().collect(), 0, peer, &Address::new("here", 1));
         self.callers.into_iter().flat_map(|mut caller| caller.try_recv().unwrap()).collect()
     }
 }
@@ -61,7 +59,7 @@ fn replies(outcomes: Vec<Outcome>) -> Vec<Reply> {
 fn each_key_is_named_once_and_each_caller_gets_its_own_reply() {
     let keys = ["a", "b", "a", "c", "d", "e", "f", "b"];
     let sent = Sent::new(keys.map(get), false);
-    assert_eq!(sent.names(), ["MGET", "INFO"]);
+    assert_eq!(sent.names(), ["MGET"]);
     assert_eq!(sent.commands[0].args, ["a", "b", "c", "d", "e", "f"].map(Bytes::from));
     let values = Reply::Array(sent.commands[0].args.iter().cloned().map(Reply::Bytes).collect());
     assert_eq!(replies(sent.answer([values], peer(1))), keys.map(text));
@@ -70,17 +68,35 @@ fn each_key_is_named_once_and_each_caller_gets_its_own_reply() {
 #[test]
 fn calls_of_one_script_share_a_command_except_in_a_cluster() {
     let ops = || [per_key("a", "1"), get("a"), per_key("a", "2"), per_key("a", "2")];
-    assert_eq!(Sent::new(ops(), true).names(), ["EVALSHA", "GET", "EVALSHA", "INFO"]);
+    assert_eq!(Sent::new(ops(), true).names(), ["GET", "EVALSHA", "EVALSHA"]);
 
     let sent = Sent::new(ops(), false);
-    assert_eq!(sent.names(), ["EVALSHA", "GET", "INFO"]);
+    assert_eq!(sent.names(), ["GET", "EVALSHA"]);
     assert_eq!(
-        sent.commands[0].args[1..],
-        ["2", "a", "a", "\x01\x01\x01\x01\x01\x01\x01\x01", "1", "2"].map(Bytes::from)
+        sent.commands[1].args[1..],
+        ["2", "a", "a", "\x01\x01\x01\x01\x01\x01\x01\x01", "1", "2", ""].map(Bytes::from)
     );
     let results = Reply::Array(vec![Reply::Int(0), text("first"), text("second")]);
     let expected = ["first", "value", "second", "second"].map(text);
-    assert_eq!(replies(sent.answer([results, text("value")], peer(1))), expected);
+    assert_eq!(replies(sent.answer([text("value"), results], peer(1))), expected);
+}
+
+#[test]
+fn a_script_that_must_run_last_does_and_is_shared_by_key() {
+    static LAST: Script = Script::new("return 1").last_and_by_key();
+    let last = |key: &'static str, arg: &'static str| Op::per_key(&LAST, key.into(), [arg.into()]);
+    for is_cluster in [false, true] {
+        let sent = Sent::new(
+            [last("a", "1"), last("b", "2"), per_key("c", "3"), last("a", "4")],
+            is_cluster,
+        );
+        let keys: Vec<_> =
+            sent.commands.iter().map(|it| (&it.args[1][..], &it.args[2][..])).collect();
+        assert_eq!(
+            keys,
+            [(b"1", b"c"), (b"2", b"a"), (b"1", b"b")].map(|(count, key)| (&count[..], &key[..]))
+        );
+    }
 }
 
 #[test]

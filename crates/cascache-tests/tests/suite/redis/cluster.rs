@@ -1,7 +1,9 @@
 use std::collections::HashMap;
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::time::Instant;
 
+use cascache::codec::Json;
 use cascache::hooks::{EventKind, Reason};
 use cascache::{Cache, ErrorKind};
 use cascache_testkit::servers::{Cluster, Server};
@@ -10,7 +12,7 @@ use tokio::runtime::Handle;
 
 use super::aside;
 use crate::rig::{
-    Client, Deployment, Rig, Topology, assert_says, eventually, for_each_client, keys,
+    Client, Deployment, PATIENCE, Rig, Topology, assert_says, eventually, for_each_client, keys,
 };
 
 for_each_client!(
@@ -18,6 +20,8 @@ for_each_client!(
     an_interrupted_migration_brings_nothing_back,
     a_near_node_drops_its_copies_when_a_primary_changes,
     a_dead_node_fails_only_its_own_keys,
+    the_node_of_the_board_is_no_hot_spot_and_its_silence_delays_nobody,
+    a_writer_that_has_just_found_no_board_leaves_no_old_copy,
     a_lagging_replica_brings_nothing_back
 );
 
@@ -121,6 +125,44 @@ async fn a_near_node_drops_its_copies_when_a_primary_changes(client: Client) {
     let deployment = Arc::clone(&rig.deployment);
     aside(move || cluster(&deployment).fail_over_to_lagging_replica(|| {})).await;
     eventually(async || matches!(node.get(&key).await, Ok(None))).await;
+}
+
+async fn the_node_of_the_board_is_no_hot_spot_and_its_silence_delays_nobody(client: Client) {
+    let rig = rig(client);
+    let redis = client.to(&rig.deployment.url()).timeout(2 * PATIENCE).connect().await.unwrap();
+    let (cache, cluster) =
+        (rig.build_on::<u32>(rig.builder(), &redis).await, cluster(&rig.deployment));
+    let board_node = cluster.slot_of(&rig.board()).1;
+    let (keys, start) = (&keys_by_node(&rig)[&((board_node + 1) % 3)], Instant::now());
+    let invalidate_all = async || {
+        for key in keys.iter().cycle().take(400) {
+            cache.invalidate(key).await.unwrap();
+        }
+    };
+    invalidate_all().await;
+    let stats = cluster.primaries()[board_node].info("cmdstat_exists");
+    let searches: u128 = stats.split(['=', ',']).nth(1).unwrap().parse().unwrap();
+    assert!(searches <= 1 + start.elapsed().as_millis() / 100, "{searches} searches");
+
+    cluster
+        .primaries()
+        .iter()
+        .for_each(|it| drop(it.run(&["CONFIG", "SET", "cluster-node-timeout", "600000"])));
+    cluster.primaries()[board_node].freeze();
+    tokio::time::timeout(PATIENCE, invalidate_all()).await.unwrap();
+}
+
+async fn a_writer_that_has_just_found_no_board_leaves_no_old_copy(client: Client) {
+    let rig = rig(client);
+    let (writer, redis) = (rig.cache().await, client.connect(&rig.deployment.url()).await);
+    rig.db.read(&writer, "loads the scripts").await;
+    writer.invalidate("k").await.unwrap();
+    let node = rig.builder().build(redis.near(Json, 10)).unwrap();
+    eventually(async || Some(rig.db.read(&node, "k").await) == super::near::local_copy(&node, "k"))
+        .await;
+    let row = rig.db.commit();
+    writer.invalidate("k").await.unwrap();
+    assert_eq!(rig.db.read(&node, "k").await, row);
 }
 
 async fn a_dead_node_fails_only_its_own_keys(client: Client) {

@@ -5,6 +5,7 @@ mod cluster;
 mod connecting;
 mod derived;
 mod faults;
+mod fleets;
 mod large_values;
 mod near;
 mod outages;

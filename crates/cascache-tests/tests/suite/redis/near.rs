@@ -25,16 +25,16 @@ for_each_client!(
     golden_bytes_of_the_board,
 );
 
-fn near(client: Client) -> Rig {
+pub(super) fn near(client: Client) -> Rig {
     Rig::new(Topology::Near, client)
 }
 
 /// What the cache answers with no I/O at all.
-fn local_copy(cache: &Cache<u32>, key: &str) -> Option<u32> {
+pub(super) fn local_copy(cache: &Cache<u32>, key: &str) -> Option<u32> {
     cache.get(key).now_or_never()?.ok()?
 }
 
-async fn keep_copy(rig: &Rig, cache: &Cache<u32>, key: &str) {
+pub(super) async fn keep_copy(rig: &Rig, cache: &Cache<u32>, key: &str) {
     eventually(async || Some(rig.db.read(cache, key).await) == local_copy(cache, key)).await;
 }
 
@@ -43,7 +43,7 @@ fn peer_waits(rig: &Rig) -> Vec<std::time::Duration> {
     rig.events.events().iter().filter_map(|event| wait(event.kind())).collect()
 }
 
-fn board_head(rig: &Rig) -> Vec<u8> {
+pub(super) fn board_head(rig: &Rig) -> Vec<u8> {
     rig.server().try_run(&[b"HGET", rig.board().as_bytes(), b"head"]).unwrap()
 }
 
@@ -189,7 +189,9 @@ async fn lost_pushes_and_an_overflowing_log_are_safe(client: Client) {
     keep_copy(&rig, &node.cache, "k").await;
     node.proxy.set(Traffic::Silent);
     writer.invalidate("k").await.unwrap();
-    join_all(keys(1_500).iter().map(|key| writer.invalidate(key)))
+    // No two of these keys fit in one entry.
+    let keys: Vec<_> = keys(1_100).into_iter().map(|key| key + &"-".repeat(4_100)).collect();
+    join_all(keys.iter().map(|key| writer.invalidate(key)))
         .await
         .into_iter()
         .for_each(Result::unwrap);

@@ -3,6 +3,7 @@ use crate::rig::{Client, Rig, Topology, for_each_client, keys};
 
 for_each_client!(
     each_operation_takes_its_round_trips,
+    a_cache_that_mostly_hits_reads_through_a_write_pause,
     a_composed_read_is_one_round_trip,
     a_huge_set_goes_in_chunks
 );
@@ -35,6 +36,19 @@ async fn each_operation_takes_its_round_trips(client: Client) {
     let load_some = cache.get_or_load_many(&keys[..100], |keys| rig.db.load_many(keys));
     assert_eq!(process.round_trips(load_some).await, 3, "a batch of misses");
     assert_eq!(cache.stats().hits, 304);
+}
+
+async fn a_cache_that_mostly_hits_reads_through_a_write_pause(client: Client) {
+    let rig = store(client);
+    let process = Proxied::new(&rig).await;
+    for _ in 0..20 {
+        rig.db.read(&process.cache, "k").await;
+    }
+    rig.server().run(&["CLIENT", "PAUSE", "60000", "WRITE"]);
+    rig.db.read(&process.cache, "k").await;
+    assert_eq!((rig.db.loads(), process.cache.stats().hits), (1, 20));
+    rig.server().run(&["CLIENT", "UNPAUSE"]);
+    assert_eq!(process.round_trips(rig.db.read(&process.cache, "rare")).await, 3, "a rare miss");
 }
 
 async fn a_composed_read_is_one_round_trip(client: Client) {

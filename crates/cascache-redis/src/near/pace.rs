@@ -1,0 +1,166 @@
+//! How long a lease a node asks for and how it acknowledges, from what it sees of the fleet.
+//!
+//! | Writes are | Lease | Entries are acknowledged |
+//! |---|---|---|
+//! | rare | as configured | at once |
+//! | steady | short, so that a node that stalls holds writers up only briefly | at once |
+//! | too many for a large fleet to acknowledge | twice the pace of renewals | not at all: writers wait out the leases |
+//!
+//! None of this bears on safety. Writers wait for whatever leases the board shows.
+
+use std::time::Duration;
+
+use crate::board::Renewing;
+
+const RENEWALS_PER_LONG_LEASE: u32 = 4;
+/// From this many entries a second, writes are steady.
+const STEADY_RATE: f64 = 2.5;
+const STEADY_LEASE: Duration = Duration::from_millis(150);
+/// A fleet of this size always acknowledges at once.
+const SMALL_FLEET: usize = 8;
+/// A larger one does as long as that takes no more acknowledgements a second than this.
+const MOST_ACKNOWLEDGEMENTS: f64 = 1_500.0;
+/// Paced nodes together renew once in this time, however many they are.
+const PACE_PER_NODE: Duration = Duration::from_micros(400);
+const SHORTEST_PACE: Duration = Duration::from_millis(25);
+const ROUND_TRIPS_PER_LEASE: u32 = 6;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Keeps {
+    Copies,
+    Nothing,
+}
+
+pub(super) struct Pace {
+    keeps: Keeps,
+    longest_lease: Duration,
+    /// Entries a second, as of `observed`.
+    rate: f64,
+    observed: Duration,
+    nodes: usize,
+    round_trip: Option<Duration>,
+}
+
+/// What a node does until its next renewal.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Plan {
+    pub(super) lease: Duration,
+    pub(super) renew_after: Duration,
+    pub(super) renewing: Renewing,
+    /// How long this process's writers would rather wait than have their entries pushed.
+    pub(super) patience: Duration,
+    /// Whether every entry should reach this node as a push.
+    pub(super) expects_pushes: bool,
+}
+
+impl Pace {
+    pub(super) fn new(keeps: Keeps, longest_lease: Duration) -> Self {
+        Self {
+            keeps,
+            longest_lease,
+            rate: 0.0,
+            observed: Duration::ZERO,
+            nodes: 1,
+            round_trip: None,
+        }
+    }
+
+    /// Takes in a renewal that was `sent` and `answered` at those times, and the growth of the log.
+    pub(super) fn observe(
+        &mut self,
+        sent: Duration,
+        answered: Duration,
+        entries: u64,
+        nodes: usize,
+    ) {
+        // Entries fade with a time constant of a second, which makes their sum a rate.
+        let elapsed = answered.saturating_sub(self.observed).as_secs_f64();
+        self.rate = self.rate * (-elapsed).exp() + entries as f64;
+        (self.observed, self.nodes) = (answered, nodes);
+        // It rises only slowly. A busy moment must not lengthen leases, which would bring more pushes.
+        let sample = answered.saturating_sub(sent);
+        self.round_trip = Some(
+            self.round_trip
+                .map_or(sample, |so_far| sample.min(so_far * 5 / 4 + Duration::from_micros(50))),
+        );
+    }
+
+    pub(super) fn plan(&self) -> Plan {
+        let keeps_copies = self.keeps == Keeps::Copies;
+        let is_small = self.nodes <= SMALL_FLEET;
+        let is_paced = !is_small && self.rate * self.nodes as f64 > MOST_ACKNOWLEDGEMENTS;
+        let paced_lease = 2 * SHORTEST_PACE.max(PACE_PER_NODE * self.nodes as u32);
+        let (wanted, renewals) = match () {
+            () if !keeps_copies || self.rate < STEADY_RATE => {
+                (self.longest_lease, RENEWALS_PER_LONG_LEASE)
+            }
+            () if is_paced => (paced_lease, 2),
+            () => (STEADY_LEASE.max(paced_lease), 3),
+        };
+        let least = ROUND_TRIPS_PER_LEASE * self.round_trip.unwrap_or_default();
+        let lease = wanted.max(least).min(self.longest_lease);
+        Plan {
+            lease,
+            renew_after: lease / renewals,
+            renewing: match (keeps_copies, is_paced) {
+                (false, _) => Renewing::Empty,
+                (true, true) => Renewing::Paced,
+                (true, false) => Renewing::Prompt,
+            },
+            patience: if is_paced { paced_lease * 3 / 2 } else { Duration::ZERO },
+            expects_pushes: is_small || (keeps_copies && self.rate < STEADY_RATE),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const SECOND: Duration = Duration::from_secs(1);
+    const MILLISECOND: Duration = Duration::from_millis(1);
+
+    /// The lease in ms after ten seconds of such renewals, and how entries are acknowledged.
+    fn settle(pace: &mut Pace, nodes: usize, rate: u64, round_trip: Duration) -> (u128, Renewing) {
+        for tick in 1..=200 {
+            let now = pace.observed + 50 * MILLISECOND;
+            let entries = rate * tick / 20 - rate * (tick - 1) / 20;
+            pace.observe(now.saturating_sub(round_trip), now, entries, nodes);
+        }
+        let plan = pace.plan();
+        assert!(2 * plan.renew_after <= plan.lease);
+        (plan.lease.as_millis(), plan.renewing)
+    }
+
+    #[test]
+    fn the_lease_follows_the_writes_and_the_size_of_the_fleet() {
+        let pace = &mut Pace::new(Keeps::Copies, SECOND);
+        for (nodes, rate, expected) in [
+            (100, 1, (1_000, Renewing::Prompt)),
+            (100, 10, (150, Renewing::Prompt)),
+            (100, 50, (80, Renewing::Paced)),
+            (5, 5_000, (150, Renewing::Prompt)),
+            (10, 1_000, (50, Renewing::Paced)),
+            (1_000, 50, (800, Renewing::Paced)),
+            (5_000, 50, (1_000, Renewing::Paced)),
+            (100, 0, (1_000, Renewing::Prompt)),
+        ] {
+            assert_eq!(
+                settle(pace, nodes, rate, MILLISECOND),
+                expected,
+                "{nodes} nodes, {rate} a second"
+            );
+        }
+    }
+
+    #[test]
+    fn a_lease_lasts_several_round_trips_but_one_slow_reply_changes_nothing() {
+        let pace = &mut Pace::new(Keeps::Copies, SECOND);
+        settle(pace, 100, 50, MILLISECOND);
+        pace.observe(pace.observed, pace.observed + 200 * MILLISECOND, 10, 100);
+        assert_eq!(pace.plan().lease, 80 * MILLISECOND);
+        assert_eq!(settle(pace, 100, 50, 40 * MILLISECOND).0, 240);
+        pace.keeps = Keeps::Nothing;
+        assert_eq!(pace.plan().lease, SECOND, "nobody waits for a node with no copies");
+    }
+}

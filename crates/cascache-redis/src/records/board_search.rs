@@ -1,0 +1,95 @@
+//! How a writer that is no near node learns, in a Cluster, whether its namespace has a board.
+//!
+//! One primary would hold the board. To ask it at each invalidation would make it a hot spot, and let
+//! its silence delay the keys of all the others. So one search serves for [`SEARCH_LASTS`], and nodes
+//! keep no copies until their board is older than that.
+
+use std::collections::HashMap;
+use std::pin::pin;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use cascache_core::backend::Scope;
+use cascache_core::internal::{Mutex, timeout_at};
+use cascache_core::{Error, ErrorKind};
+use tokio::sync::watch;
+
+use super::backend::Shared;
+use crate::board::{Board, Change, Role, SEARCH_LASTS};
+
+/// The latest search in each namespace.
+#[derive(Default)]
+pub(super) struct Searches(Mutex<HashMap<Box<str>, Search>>);
+
+#[derive(Clone)]
+struct Search {
+    began: Instant,
+    /// The one before it found a board, so this one is waited for to its end.
+    expects_board: bool,
+    result: watch::Receiver<Option<Result<bool, Error>>>,
+}
+
+impl Search {
+    fn is_running(&self) -> bool {
+        self.result.borrow().is_none() && self.result.has_changed().is_ok()
+    }
+
+    fn is_recent(&self) -> bool {
+        self.began.elapsed() < SEARCH_LASTS
+    }
+
+    fn found_board(&self) -> bool {
+        matches!(*self.result.borrow(), Some(Ok(true)))
+    }
+}
+
+impl Shared {
+    /// Call it before the records are deleted, and await it afterwards.
+    pub(super) fn search_for_board(
+        self: &Arc<Self>,
+        scope: &Scope,
+    ) -> impl Future<Output = Result<bool, Error>> + use<> {
+        let mut search = self.latest_search(scope);
+        let limit = match (search.expects_board, search.is_recent()) {
+            (true, _) => self.router.options().timeout,
+            (false, true) => SEARCH_LASTS,
+            (false, false) => Duration::ZERO,
+        };
+        async move {
+            let ended = pin!(search.result.wait_for(Option::is_some));
+            let result = timeout_at(Instant::now() + limit, ended).await;
+            result.and_then(|result| result.ok()?.clone()).unwrap_or_else(|| {
+                Err(Error::new(
+                    ErrorKind::Timeout,
+                    "the Cluster node that would have the near cache's board is silent",
+                ))
+            })
+        }
+    }
+
+    fn latest_search(self: &Arc<Self>, scope: &Scope) -> Search {
+        let mut searches = self.searches.0.lock();
+        let latest = searches.get(scope.namespace());
+        if let Some(search) = latest.filter(|search| search.is_recent() || search.is_running()) {
+            return search.clone();
+        }
+        let (report, result) = watch::channel(None);
+        let expects_board = latest.is_some_and(Search::found_board);
+        let search = Search { began: Instant::now(), expects_board, result };
+        searches
+            .retain(|_, search| search.is_recent() || search.is_running() || search.found_board());
+        searches.insert(scope.namespace().into(), search.clone());
+        drop(searches);
+
+        let (shared, scope, own) = (Arc::clone(self), scope.clone(), search.clone());
+        self.router.spawn(async move {
+            let board = Board::of(&shared.router, &scope);
+            report.send_replace(Some(board.exists().await));
+            // Writers may have gone on without the answer, and without telling the nodes.
+            if own.found_board() && !own.expects_board && !own.is_recent() {
+                let _ = board.append(&Change::Everything, &Role::Guest).await;
+            }
+        });
+        search
+    }
+}
