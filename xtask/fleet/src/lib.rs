@@ -2,6 +2,7 @@
 
 #![allow(missing_docs, missing_debug_implementations, reason = "only the lab uses it")]
 
+pub mod crowd;
 pub mod samples;
 pub mod stopwatch;
 
@@ -36,6 +37,8 @@ pub struct Job {
     pub url: String,
     pub seed: u64,
     duty: Duty,
+    /// How many times longer a process pauses, so that a large fleet does no more than a small one.
+    slowness: u32,
 }
 
 impl Job {
@@ -46,7 +49,7 @@ impl Job {
         url: String,
         seed: u64,
     ) -> Self {
-        Self { topology, client, workload, url, seed, duty: Duty::Both }
+        Self { topology, client, workload, url, seed, duty: Duty::Both, slowness: 1 }
     }
 
     pub fn at(&self, url: String) -> Self {
@@ -139,6 +142,7 @@ impl Fleet {
         let job = Job {
             seed: self.job.seed.wrapping_mul(1_000).wrapping_add(self.started),
             duty,
+            slowness: (self.members.len() as u32).div_ceil(3),
             ..self.job.clone()
         };
         let mut command = build.command()?;

@@ -7,6 +7,7 @@ fn main() -> Result<()> {
     match args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["work", job] => fleet::work(job),
         ["time", work, url] => fleet::stopwatch::time(work, url),
+        ["crowd", crowd] => fleet::crowd::run(crowd),
         ["store", url] => fleet::samples::store(url),
         ["open", url] => fleet::samples::open(url),
         _ => bail!("run this through `cargo xtask`"),

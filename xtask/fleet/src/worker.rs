@@ -66,6 +66,7 @@ pub fn work(job: &str) -> Result<()> {
         database: Database::open()?,
         journal: Journal::create()?,
         workload: job.workload,
+        pause: job.slowness * MILLISECOND,
     };
     let worker: &Worker = Box::leak(Box::new(worker));
 
@@ -102,6 +103,7 @@ pub(crate) struct Worker {
     database: Database,
     pub(crate) journal: Journal,
     workload: Workload,
+    pause: Duration,
 }
 
 impl Worker {
@@ -131,7 +133,7 @@ impl Worker {
             for views in self.views.iter().cycle().take(4) {
                 views.read(self, self.key(&mut random)).await;
             }
-            sleep(MILLISECOND).await;
+            sleep(self.pause).await;
         }
     }
 
@@ -155,7 +157,7 @@ impl Worker {
                 }
                 _ => self.write(keys[0]).await,
             }
-            sleep(random.u32(1..6) * MILLISECOND).await;
+            sleep(random.u32(1..6) * self.pause).await;
         }
     }
 

@@ -8,7 +8,7 @@ use cascache::{Cache, IntoStore, MemoryStore, Redis};
 use cascache_testkit::servers::Server;
 use fleet::Build;
 
-use super::fixture::{KEYS, Value, hits, key, value, warm};
+use super::fixture::{KEYS, Value, hits, key, read, value, warm};
 use super::measure::{Comparisons, leak, timed, work};
 
 struct Derived {
@@ -45,9 +45,9 @@ impl Derived {
         value
     }
 
-    async fn hits(&'static self, count: usize) -> f64 {
+    async fn hits(&'static self, keys: usize, count: usize) -> f64 {
         let misses = self.cache.stats().misses;
-        let nanos = timed(1, count, move |index| self.read(index)).await;
+        let nanos = timed(1, count, move |index| self.read(index % keys)).await;
         assert_eq!(self.cache.stats().misses, misses, "a benchmark of hits missed");
         nanos
     }
@@ -57,20 +57,19 @@ pub(super) async fn sources_and_keys(bench: &mut Comparisons<'_>) -> Result<()> 
     let (server, count) = (Server::start(), bench.scaled(400_000));
     let redis = Redis::connect(&server.url()).await?;
     let near = Derived::warm(|| redis.near(Json, 2 * KEYS)).await?;
-    let on_near = work("Derived near hit, 3 sources", "a plain near hit").within(5.0);
-    bench
-        .compare(
-            on_near,
-            async || near.hits(count).await,
-            async || hits(near.sources[0], 1, count).await,
-        )
-        .await;
+    // With 10,000 keys, the copies and their sources no longer fit the processor's second-level cache.
+    for (keys, name) in [(1_000, "1,000"), (KEYS, "10,000")] {
+        let work = work(format!("Derived near hit, 3 sources, {name} keys"), "a plain near hit");
+        let plain =
+            async || timed(1, count, move |index| read(near.sources[0], key(index % keys))).await;
+        bench.compare(work.within(5.0), async || near.hits(keys, count).await, plain).await;
+    }
     let (store, few) = (Derived::warm(|| redis.store(Json)).await?, count / 200);
     let on_store = work("Derived Redis hit, 3 sources", "a plain Redis hit");
     bench
         .compare(
             on_store,
-            async || store.hits(few).await,
+            async || store.hits(KEYS, few).await,
             async || hits(store.sources[0], 1, few).await,
         )
         .await;

@@ -4,6 +4,7 @@ mod chart;
 mod derived;
 mod end_to_end;
 mod fixture;
+mod fleets;
 mod link;
 mod local;
 mod measure;
@@ -52,11 +53,13 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
             sections.push(("latency", remote::latency(plan).await?));
         }
         if plan.includes("server CPU") {
-            let (cpu, estimate) = server_cost::cpu(plan).await?;
-            sections.extend([("cpu", cpu), ("estimate", estimate)]);
+            sections.push(("cpu", server_cost::cpu(plan).await?));
         }
         anyhow::Ok(chart)
     })?;
+    if plan.includes("fleets") {
+        sections.push(("fleets", fleets::measure(plan)?));
+    }
     if plan.includes("allocations") {
         sections.push(("allocations", allocations()?));
     }

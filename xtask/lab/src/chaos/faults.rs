@@ -7,7 +7,7 @@ use anyhow::Result;
 use cascache_testkit::servers::{Cluster, Proxy, Sentinel, Server, Traffic};
 use fastrand::Rng;
 
-use fleet::{Fleet, Job, Tally, Topology, Totals, Workload};
+use fleet::{Build, Duty, Fleet, Job, Tally, Topology, Totals, Workload};
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Fault {
@@ -80,13 +80,13 @@ impl Fault {
     pub(super) fn inflict(
         self,
         job: Job,
-        processes: usize,
+        members: &[(Build, Duty)],
         warm_up: Duration,
         length: Duration,
     ) -> Result<(Totals, u64)> {
         let mut dice = Dice { random: Rng::with_seed(job.seed), length, topology: job.topology };
         let start = |url: String| {
-            let fleet = Fleet::start(job.at(url), processes)?;
+            let fleet = Fleet::of(job.at(url), members)?;
             // On a new board, invalidations wait out its first two seconds.
             sleep(if job.topology == Topology::Near {
                 Duration::from_millis(2_200)

@@ -10,15 +10,60 @@ use anyhow::{Result, ensure};
 use self::faults::Fault;
 use crate::report::{Table, count, hardware, publish};
 use crate::{Depth, Plan};
-use fleet::{Client, Job, Tally, Topology, Totals, Workload};
+use fleet::{Build, Client, Duty, Job, Tally, Topology, Totals, Workload};
 
-const PROCESSES: usize = 3;
 const FULL_RUN_OPERATIONS: u64 = 10_000_000;
 /// A cache that hardly ever hits is never stale, and proves nothing. Misses are fast during an
 /// outage, so they can far outnumber the hits around it.
 const LEAST_HIT_RATE: f64 = 0.05;
 
-fn scenarios(plan: &Plan) -> Vec<(Topology, Client, Fault)> {
+/// The processes of a row.
+#[derive(Clone, Copy)]
+enum Members {
+    Three,
+    Thirty,
+    BothReleases,
+}
+
+impl Members {
+    fn suffix(self) -> &'static str {
+        match self {
+            Self::Three => "",
+            Self::Thirty => ", 30 nodes",
+            Self::BothReleases => ", both releases",
+        }
+    }
+
+    fn list(self) -> Vec<(Build, Duty)> {
+        let [new, released] = [Build::Checkout, Build::Released].map(|build| (build, Duty::Both));
+        match self {
+            Self::Three => vec![new; 3],
+            Self::Thirty => vec![new; 30],
+            // Enough nodes for the new ones to stop acknowledging each entry.
+            Self::BothReleases => [[released, new, new, new, new]; 2].concat(),
+        }
+    }
+}
+
+fn scenarios(plan: &Plan) -> Vec<(Members, Topology, Client, Fault)> {
+    let mut scenarios: Vec<_> = small_scenarios(plan)
+        .into_iter()
+        .map(|(topology, client, fault)| (Members::Three, topology, client, fault))
+        .collect();
+    let faults =
+        [Fault::None, Fault::LostReplies, Fault::Rollback, Fault::KilledClients, Fault::FrozenNode];
+    for members in
+        [Members::Thirty, Members::BothReleases].into_iter().filter(|_| plan.depth == Depth::Full)
+    {
+        let clients = [Client::Fred, Client::RedisRs].into_iter().cycle();
+        scenarios.extend(
+            clients.zip(faults).map(|(client, fault)| (members, Topology::Near, client, fault)),
+        );
+    }
+    scenarios
+}
+
+fn small_scenarios(plan: &Plan) -> Vec<(Topology, Client, Fault)> {
     let mut scenarios = vec![
         (Topology::CacheAside, Client::Fred, Fault::None),
         (Topology::PubSub, Client::Fred, Fault::None),
@@ -59,8 +104,9 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
         "Stale reads",
     ]);
     let (mut rows, mut operations, mut stale_reads, mut failures) = (0, 0, 0, Vec::new());
-    for (topology, client, fault) in scenarios(plan) {
-        let names = [topology.name(), client.name(), fault.name()];
+    for (members, topology, client, fault) in scenarios(plan) {
+        let fleet = topology.name().to_owned() + members.suffix();
+        let names = [&fleet, client.name(), fault.name()];
         if !plan.includes(&names.join(" ")) {
             continue;
         }
@@ -68,7 +114,7 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
         let workload =
             if topology == Topology::Nested { Workload::KeyByKey } else { fault.workload() };
         let job = Job::new(topology, client, workload, String::new(), plan.seed);
-        let (totals, fired) = fault.inflict(job, PROCESSES, warm_up, length)?;
+        let (totals, fired) = fault.inflict(job, &members.list(), warm_up, length)?;
         rows += 1;
         let figures = [
             count(totals.operations()),
