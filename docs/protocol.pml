@@ -37,9 +37,10 @@ inline open_board() {
 
 #define LATER(a, b) (a > b -> a : b)
 
-/* After a prompt renewal of any node. [board/lua/nodes.lua] */
+/* The second node's word to the writer. The first one's tells no more than a poll does.
+ * [board/lua/nodes.lua] */
 inline settle() {
-  settled_epoch = (seq > 0 && now >= born + LEASE && (acked >= seq || now >= granted_until) -> epoch : settled_epoch)
+  settled_epoch = (!invalidated && seq > 0 && now >= born + LEASE && (acked >= seq || now >= granted_until) -> epoch : settled_epoch)
 }
 
 inline mint() {
@@ -85,7 +86,7 @@ end: if
   :: epoch == my_epoch && now >= born + LEASE && (acked >= my_seq || now >= granted_until)
 #endif
   fi;
-  atomic { invalidated = true; my_epoch = 0; my_seq = 0; last_lease = 0 }
+  atomic { invalidated = true; settled_epoch = 0; my_epoch = 0; my_seq = 0; last_lease = 0 }
 }
 
 /* [near/node.rs, near/lease.rs, board/lua/renew.lua] */
@@ -104,8 +105,8 @@ active proctype renewer() {
     atomic {
       open_board();
       acked = (seen_epoch == epoch -> seen_seq : 0);
-      /* A node of the first release always asks for the same length, and always settles. */
-      if :: length = LEASE; settle() :: length = SHORT_LEASE :: length = SHORT_LEASE; settle() fi;
+      /* A node of the first release always takes the long lease. */
+      if :: length = LEASE :: round == 2 -> length = SHORT_LEASE fi;
 #ifdef BREAK_NEVER_SHORTER
       granted_until = now + length;
 #else

@@ -30,11 +30,11 @@ fn check(model: &str) -> Result<()> {
             .current_dir(&scratch)
             .read()?;
         Command::new("cc")
-            .args("-O1 -w -DSAFETY -DMEMLIM=16000 -o pan pan.c".split(' '))
+            .args("-O2 -w -DSAFETY -DMEMLIM=16000 -o pan pan.c".split(' '))
             .current_dir(&scratch)
             .read()?;
         let report = Command::new(scratch.path().join("pan"))
-            .args(["-w26", "-m1000"])
+            .args(["-w27", "-m1000"])
             .current_dir(&scratch)
             .read()?;
         let states = report

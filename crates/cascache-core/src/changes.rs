@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::fmt;
-use std::panic::AssertUnwindSafe;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use futures_util::FutureExt;
@@ -180,7 +180,7 @@ impl Drop for Written {
         // after it.
         for group in &self.0.0 {
             // If this drop is part of a panic, one that escaped from a backend would abort the process.
-            let _ = AssertUnwindSafe(group.run(Step::Invalidate)).catch_unwind().now_or_never();
+            let _ = catch_unwind(AssertUnwindSafe(|| group.run(Step::Invalidate).now_or_never()));
         }
     }
 }

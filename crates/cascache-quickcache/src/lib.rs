@@ -20,6 +20,7 @@
 //! This crate has no features.
 
 mod deadlines;
+mod key;
 mod map;
 mod memory;
 mod provider;

@@ -1,6 +1,7 @@
 //! One shard of `quick_cache`, with expiry.
 
 use std::fmt;
+use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -9,6 +10,7 @@ use quick_cache::unsync::Cache;
 use quick_cache::{DefaultHashBuilder, Lifecycle, Weighter};
 
 use crate::deadlines::{Deadlines, NEVER, Nanos, nanos};
+use crate::key::{Digest, Key, Text};
 
 /// A value in an [`ExpiringMap`].
 pub struct Item<V> {
@@ -28,7 +30,8 @@ pub struct ExpiringMap<V> {
     entries: Entries<V>,
     /// Each entry that expires is queued for no later than that. Tickets of entries that have gone
     /// stay until they are due, or outnumber the others.
-    deadlines: Deadlines<(Arc<str>, Ticket)>,
+    deadlines: Deadlines<(Digest, Ticket)>,
+    hasher: DefaultHashBuilder,
     latest_ticket: Ticket,
     /// The most that rounding has taken from the hot part, as a share of the capacity.
     rounding: f64,
@@ -45,7 +48,7 @@ pub(crate) struct Lending {
     pub(crate) offers: (Arc<[AtomicU64]>, usize),
 }
 
-type Entries<V> = Cache<Arc<str>, Entry<V>, Policy, DefaultHashBuilder, Policy>;
+type Entries<V> = Cache<Key, Entry<V>, Policy, DefaultHashBuilder, Policy>;
 type Ticket = u32;
 
 struct Entry<V> {
@@ -55,18 +58,18 @@ struct Entry<V> {
 
 struct Policy;
 
-impl<V> Weighter<Arc<str>, Entry<V>> for Policy {
-    fn weight(&self, _key: &Arc<str>, entry: &Entry<V>) -> u64 {
+impl<V> Weighter<Key, Entry<V>> for Policy {
+    fn weight(&self, _key: &Key, entry: &Entry<V>) -> u64 {
         // An entry of no weight would never be evicted.
         entry.item.weight.max(1)
     }
 }
 
-impl<V> Lifecycle<Arc<str>, Entry<V>> for Policy {
+impl<V> Lifecycle<Key, Entry<V>> for Policy {
     type RequestState = Evicted<V>;
 
-    fn on_evict(&self, evicted: &mut Evicted<V>, key: Arc<str>, entry: Entry<V>) {
-        evicted.push((key, entry.item));
+    fn on_evict(&self, evicted: &mut Evicted<V>, key: Key, entry: Entry<V>) {
+        evicted.push((key.text, entry.item));
     }
 }
 
@@ -92,6 +95,7 @@ impl<V> ExpiringMap<V> {
         let map = Self {
             entries: entries(capacity),
             deadlines: Deadlines::default(),
+            hasher: DefaultHashBuilder::default(),
             latest_ticket: 0,
             rounding: rounding(capacity),
             lending,
@@ -109,18 +113,19 @@ impl<V> ExpiringMap<V> {
     /// The item under `key`, expired or not.
     #[inline]
     pub fn get_even_expired(&self, key: &str) -> Option<&Item<V>> {
-        self.entries.get(key).map(|entry| &entry.item)
+        self.entries.get(&self.text(key)).map(|entry| &entry.item)
     }
 
     /// Changes the item under `key`, expired or not. Its weight must stay.
     pub fn update<T>(&mut self, key: &str, change: impl FnOnce(&mut Item<V>) -> T) -> Option<T> {
-        let mut entry = self.entries.get_mut(key)?;
+        let key = self.text(key);
+        let mut entry = self.entries.get_mut(&key)?;
         let before = entry.item.until;
         let result = change(&mut entry.item);
         let expires_sooner = entry.item.until < before;
         drop(entry);
         if expires_sooner {
-            self.queue(key.into());
+            self.queue(key.digest);
             self.update_offer();
         }
         Some(result)
@@ -133,8 +138,8 @@ impl<V> ExpiringMap<V> {
 
     /// Stores `item`. What it replaces is among the `evicted`.
     pub fn insert(&mut self, key: &str, item: Item<V>, evicted: &mut Evicted<V>) {
-        let key = Arc::<str>::from(key);
-        let entry = Entry { ticket: self.new_ticket(&key, item.until), item };
+        let key = Key::from(self.text(key));
+        let entry = Entry { ticket: self.new_ticket(key.digest, item.until), item };
         self.entries.insert_with_lifecycle(key, entry, evicted);
         self.update_offer();
     }
@@ -150,7 +155,7 @@ impl<V> ExpiringMap<V> {
         key: &str,
         condition: impl FnOnce(&Item<V>) -> bool,
     ) -> Option<Item<V>> {
-        let (_, entry) = self.entries.remove_if(key, |entry| condition(&entry.item))?;
+        let (_, entry) = self.entries.remove_if(&self.text(key), |entry| condition(&entry.item))?;
         self.update_offer();
         Some(entry.item)
     }
@@ -161,46 +166,50 @@ impl<V> ExpiringMap<V> {
         while expired.is_none()
             && let Some((key, ticket)) = self.deadlines.pop_due(nanos(now))
         {
-            match self.entries.peek(&*key).filter(|entry| entry.ticket == ticket) {
+            match self.entries.peek(&key).filter(|entry| entry.ticket == ticket) {
                 Some(entry) if now < entry.item.until => self.queue(key),
-                Some(_) => expired = self.entries.remove(&*key),
+                Some(_) => expired = self.entries.remove(&key),
                 None => {}
             }
         }
         self.update_offer();
-        expired.map(|(key, entry)| (key, entry.item))
+        expired.map(|(key, entry)| (key.text, entry.item))
     }
 
     /// The keys, expired or not.
     pub fn keys(&self) -> impl Iterator<Item = &Arc<str>> {
-        self.entries.iter().map(|(key, _)| key)
+        self.entries.iter().map(|(key, _)| &key.text)
     }
 
     /// Takes out everything.
     pub fn drain(&mut self) -> Evicted<V> {
         self.deadlines = Deadlines::default();
-        let drained = self.entries.drain().map(|(key, entry)| (key, entry.item)).collect();
+        let drained = self.entries.drain().map(|(key, entry)| (key.text, entry.item)).collect();
         self.update_offer();
         drained
     }
 
     /// Gives an entry a new ticket, for the deadline that it has now.
-    fn queue(&mut self, key: Arc<str>) {
-        let Some(until) = self.entries.peek(&*key).map(|entry| entry.item.until) else { return };
-        let ticket = self.new_ticket(&key, until);
-        self.entries.peek_mut(&*key).into_iter().for_each(|mut entry| entry.ticket = ticket);
+    #[inline]
+    fn text<'a>(&self, text: &'a str) -> Text<'a> {
+        Text { digest: Digest(self.hasher.hash_one(text)), text }
     }
 
-    fn new_ticket(&mut self, key: &Arc<str>, until: Duration) -> Ticket {
+    fn queue(&mut self, key: Digest) {
+        let Some(until) = self.entries.peek(&key).map(|entry| entry.item.until) else { return };
+        let ticket = self.new_ticket(key, until);
+        self.entries.peek_mut(&key).into_iter().for_each(|mut entry| entry.ticket = ticket);
+    }
+
+    fn new_ticket(&mut self, key: Digest, until: Duration) -> Ticket {
         let Self { entries, deadlines, .. } = self;
         if deadlines.len() > 2 * entries.len() + 16 {
-            deadlines.retain(|(key, ticket)| {
-                entries.peek(&**key).is_some_and(|it| it.ticket == *ticket)
-            });
+            deadlines
+                .retain(|(key, ticket)| entries.peek(key).is_some_and(|it| it.ticket == *ticket));
         }
         self.latest_ticket = self.latest_ticket.wrapping_add(1);
         if nanos(until) < NEVER {
-            self.deadlines.push(nanos(until), (Arc::clone(key), self.latest_ticket));
+            self.deadlines.push(nanos(until), (key, self.latest_ticket));
         }
         self.latest_ticket
     }
@@ -222,7 +231,7 @@ impl<V> ExpiringMap<V> {
     }
 
     pub(crate) fn weight_of(&self, key: &str) -> u64 {
-        self.entries.peek(key).map_or(0, |entry| entry.item.weight.max(1))
+        self.entries.peek(&self.text(key)).map_or(0, |entry| entry.item.weight.max(1))
     }
 
     pub(crate) fn set_capacity(&mut self, capacity: u64) {

@@ -24,6 +24,7 @@ const MOST_ACKNOWLEDGEMENTS: f64 = 1_500.0;
 const PACE_PER_NODE: Duration = Duration::from_micros(400);
 const SHORTEST_PACE: Duration = Duration::from_millis(25);
 const ROUND_TRIPS_PER_LEASE: u32 = 6;
+const PERIOD: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Keeps {
@@ -38,7 +39,10 @@ pub(super) struct Pace {
     rate: f64,
     observed: Duration,
     nodes: usize,
-    round_trip: Option<Duration>,
+    /// The shortest in the last period and in this one. A busy second must not lengthen leases: that
+    /// would bring back the pushes, and keep the fleet busy.
+    round_trips: [Option<Duration>; 2],
+    period_began: Duration,
 }
 
 /// What a node does until its next renewal.
@@ -61,7 +65,8 @@ impl Pace {
             rate: 0.0,
             observed: Duration::ZERO,
             nodes: 1,
-            round_trip: None,
+            round_trips: [None; 2],
+            period_began: Duration::ZERO,
         }
     }
 
@@ -77,12 +82,11 @@ impl Pace {
         let elapsed = answered.saturating_sub(self.observed).as_secs_f64();
         self.rate = self.rate * (-elapsed).exp() + entries as f64;
         (self.observed, self.nodes) = (answered, nodes);
-        // It rises only slowly. A busy moment must not lengthen leases, which would bring more pushes.
-        let sample = answered.saturating_sub(sent);
-        self.round_trip = Some(
-            self.round_trip
-                .map_or(sample, |so_far| sample.min(so_far * 5 / 4 + Duration::from_micros(50))),
-        );
+        if answered >= self.period_began + PERIOD {
+            (self.period_began, self.round_trips) = (answered, [self.round_trips[1], None]);
+        }
+        let (sample, shortest) = (answered.saturating_sub(sent), &mut self.round_trips[1]);
+        *shortest = Some(shortest.map_or(sample, |so_far| so_far.min(sample)));
     }
 
     pub(super) fn plan(&self) -> Plan {
@@ -97,7 +101,8 @@ impl Pace {
             () if is_paced => (paced_lease, 2),
             () => (STEADY_LEASE.max(paced_lease), 3),
         };
-        let least = ROUND_TRIPS_PER_LEASE * self.round_trip.unwrap_or_default();
+        let least = ROUND_TRIPS_PER_LEASE
+            * self.round_trips.into_iter().flatten().min().unwrap_or_default();
         let lease = wanted.max(least).min(self.longest_lease);
         Plan {
             lease,
