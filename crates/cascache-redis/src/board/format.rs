@@ -17,7 +17,7 @@ use cascache_core::backend::{Scope, Token};
 /// With the log's length of 1,024 entries, this bounds the board. Also in `append.lua`.
 const MAX_ENTRY_LEN: usize = 8 << 10;
 /// More keys than fit in this many entries are logged as "everything".
-const MAX_ENTRIES: usize = 512;
+const MAX_ENTRIES: usize = 128;
 
 pub(crate) fn board_name(scope: &Scope) -> String {
     let namespace = scope.namespace();

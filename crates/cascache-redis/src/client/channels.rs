@@ -20,6 +20,12 @@ impl Channels {
         channels
     }
 
+    /// Whether other channels may share the connection, which one that is refused must not cost them.
+    #[cfg(any(feature = "fred", feature = "redis-rs"))]
+    pub(super) fn are_shared(&self) -> bool {
+        !self.0.is_closed()
+    }
+
     /// Waits for the next channel. Dropping the future loses none.
     pub async fn next(&mut self) -> String {
         match self.0.recv().await {

@@ -206,7 +206,10 @@ impl Client for Fred {
             let listen = async {
                 loop {
                     tokio::select! {
-                        channel = channels.next() => client.subscribe(channel).await.map_err(failure)?,
+                        channel = channels.next() => match client.subscribe(channel).await {
+                            Err(error) if is_from_server(&error) && channels.are_shared() => {}
+                            subscribed => subscribed.map_err(failure)?,
+                        },
                         message = messages.recv() => match message {
                             Ok(it) => on_message(&it.channel, it.value.as_bytes().unwrap_or_default()),
                             Err(RecvError::Lagged(_)) => {}

@@ -135,7 +135,10 @@ impl Client for RedisRs {
             let (mut commands, mut messages) = subscriber.split();
             loop {
                 tokio::select! {
-                    channel = channels.next() => commands.subscribe(channel).await.map_err(failure)?,
+                    channel = channels.next() => match commands.subscribe(channel).await {
+                        Err(error) if error.code().is_some() && channels.are_shared() => {}
+                        subscribed => subscribed.map_err(failure)?,
+                    },
                     message = messages.next() => match message {
                         Some(it) => on_message(it.get_channel_name(), it.get_payload_bytes()),
                         None => return Ok(()),

@@ -53,9 +53,10 @@ impl Lease {
             Some(entries) => entries.iter().for_each(|entry| drop_copies(Change::decode(entry))),
             None => drop_copies(Change::Everything),
         }
-        self.position = Some(last);
-        // On the board, too, a lease never gets shorter.
-        self.until = self.until.max(Self::end(sent, length));
+        // A lease never gets shorter on its own board, but another board knows nothing of it.
+        let is_same_board = self.position.replace(last).is_some_and(|at| at.epoch == last.epoch);
+        let end = Self::end(sent, length);
+        self.until = if is_same_board { self.until.max(end) } else { end };
     }
 
     /// Takes in a pushed entry, which never extends the lease. Tells whether it was news, and so
@@ -120,6 +121,16 @@ mod tests {
         assert_eq!(renew(&mut lease, at(1, 9), Some(&["c"])), ["*"], "an entry is missing");
         assert_eq!(renew(&mut lease, at(2, 9), Some(&[])), ["*"], "a new epoch");
         assert_eq!(renew(&mut lease, at(2, 3), Some(&[])), ["*"], "a log that went back");
+    }
+
+    #[test]
+    fn a_long_lease_outlasts_a_short_one_only_on_its_own_board() {
+        let mut lease = Lease::default();
+        for (epoch, length, until) in [(1, 1_000, 900), (1, 100, 900), (2, 100, 90)] {
+            let length = Duration::from_millis(length);
+            lease.renewed(Duration::ZERO, length, renewal(at(epoch, 0), None), |_| {});
+            assert_eq!(lease.until().as_millis(), until);
+        }
     }
 
     #[test]

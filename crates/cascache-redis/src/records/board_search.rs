@@ -24,7 +24,7 @@ pub(super) struct Searches(Mutex<HashMap<Box<str>, Search>>);
 #[derive(Clone)]
 struct Search {
     began: Instant,
-    /// The one before it found a board, so this one is waited for to its end.
+    /// The last answer was that there is a board, so this one is waited for to its end.
     expects_board: bool,
     result: watch::Receiver<Option<Result<bool, Error>>>,
 }
@@ -38,24 +38,36 @@ impl Search {
         self.began.elapsed() < SEARCH_LASTS
     }
 
+    fn has_failed(&self) -> bool {
+        matches!(*self.result.borrow(), Some(Err(_)))
+    }
+
     fn found_board(&self) -> bool {
         matches!(*self.result.borrow(), Some(Ok(true)))
+    }
+
+    /// Whether the last answer so far was that there is a board.
+    fn knows_of_board(&self) -> bool {
+        self.found_board() || (self.expects_board && self.has_failed())
     }
 }
 
 impl Shared {
-    /// Call it before the records are deleted, and await it afterwards.
-    pub(super) fn search_for_board(
-        self: &Arc<Self>,
-        scope: &Scope,
-    ) -> impl Future<Output = Result<bool, Error>> + use<> {
-        let mut search = self.latest_search(scope);
-        let limit = match (search.expects_board, search.is_recent()) {
-            (true, _) => self.router.options().timeout,
-            (false, true) => SEARCH_LASTS,
-            (false, false) => Duration::ZERO,
-        };
+    /// Call it before the records are deleted, so that a search can run meanwhile. Await it afterwards:
+    /// only a search that is still recent then shows that no node has copied them.
+    pub(super) fn search_for_board<'a>(
+        self: &'a Arc<Self>,
+        scope: &'a Scope,
+    ) -> impl Future<Output = Result<bool, Error>> {
+        let overdue =
+            Some(self.latest_search(scope)).filter(|it| !it.is_recent()).map(|it| it.began);
         async move {
+            let mut search = self.latest_search(scope);
+            let limit = match (search.expects_board, overdue == Some(search.began)) {
+                (true, _) => self.router.options().timeout,
+                (false, false) => SEARCH_LASTS,
+                (false, true) => Duration::ZERO,
+            };
             let ended = pin!(search.result.wait_for(Option::is_some));
             let result = timeout_at(Instant::now() + limit, ended).await;
             result.and_then(|result| result.ok()?.clone()).unwrap_or_else(|| {
@@ -70,14 +82,17 @@ impl Shared {
     fn latest_search(self: &Arc<Self>, scope: &Scope) -> Search {
         let mut searches = self.searches.0.lock();
         let latest = searches.get(scope.namespace());
-        if let Some(search) = latest.filter(|search| search.is_recent() || search.is_running()) {
+        if let Some(search) =
+            latest.filter(|it| it.is_running() || (it.is_recent() && !it.has_failed()))
+        {
             return search.clone();
         }
         let (report, result) = watch::channel(None);
-        let expects_board = latest.is_some_and(Search::found_board);
+        let expects_board = latest.is_some_and(Search::knows_of_board);
         let search = Search { began: Instant::now(), expects_board, result };
-        searches
-            .retain(|_, search| search.is_recent() || search.is_running() || search.found_board());
+        searches.retain(|_, search| {
+            search.is_recent() || search.is_running() || search.knows_of_board()
+        });
         searches.insert(scope.namespace().into(), search.clone());
         drop(searches);
 

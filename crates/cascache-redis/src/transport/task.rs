@@ -43,8 +43,9 @@ impl Task {
     /// Calls `wake`, which gives the task work, and does that work here unless the task is running.
     pub(super) fn run_after<T>(&self, wake: impl FnOnce() -> T) -> T {
         let Ok(mut future) = self.future.try_lock() else { return wake() };
+        let _entered = self.runtime.enter();
         self.signal.is_run_by_caller.store(true, SeqCst);
-        let (output, _entered) = (wake(), self.runtime.enter());
+        let output = wake();
         let polled = self.poll(&mut future);
         self.signal.is_run_by_caller.store(false, SeqCst);
         drop(future);

@@ -1,7 +1,7 @@
 -- Appends to the log, for one or more writers of one process. Their keys share entries.
 -- KEYS: the board, once for each writer.
 -- ARGV: stamp; then for each writer a fresh token, an entry, and its patience in ms or 'guest'.
--- A guest never creates a board.
+-- A guest creates a board only in place of one that cannot be used.
 -- Returns a 0, then for each writer: 0, epoch, the last entry's number, the ms until every lease
 -- granted so far has ended, and 1 if the entries were pushed.
 
@@ -18,7 +18,7 @@ for i = 1, #KEYS do
 end
 
 local result = { 0, ARGV[2], 0, 0, 0 }
-if head or has_member then
+if has_member or stored or redis.call('EXISTS', key) == 1 then
   local is_new = not head
   if is_new then create() end
   local first, fields = seq + 1, {}

@@ -1,7 +1,7 @@
 -- Extends a node's lease, notes how far it has applied the log, and returns the rest of the log.
 -- ARGV: stamp, fresh token, node, lease in ms, its epoch, its last entry, and its kind of renewal:
 -- 'prompt', 'paced', or 'empty' if it keeps no copies.
--- Returns: 0, epoch, last entry, the entries that the node lacks or false if some are gone, the
+-- Returns: 0, epoch, last entry, the entries that the node lacks or false if it cannot have them, the
 -- number of nodes, the board's age in ms.
 
 if not head then create() end
@@ -14,6 +14,10 @@ if entries and applied < seq then
   -- Redis would format each number as a float, which is slow.
   for i = 1, seq - applied do fields[i] = string.format('%d', (applied + i) % LOG_LEN) end
   entries = redis.call('HMGET', key, unpack(fields))
+  -- A reply that is too large to arrive in time would be asked for again and again.
+  local bytes = 0
+  for i = 1, #entries do bytes = bytes + #(entries[i] or '') end
+  entries = bytes <= 2 * 2 ^ 20 and entries
 end
 
 -- A node with no copies is listed only to keep the board alive: it has applied all there will be.

@@ -10,12 +10,14 @@ use tokio::time::sleep;
 
 use super::Proxied;
 use super::near::{board_head, keep_copy, local_copy, near};
-use crate::rig::{Client, Rig, SECOND, eventually, for_each_client, keys};
+use crate::rig::{Client, Rig, SECOND, Topology, eventually, for_each_client, keys};
 
 for_each_client!(
     concurrent_invalidations_share_an_entry,
     a_large_invalidation_drops_only_its_copies,
     a_delete_that_is_sent_again_gets_a_new_entry,
+    a_guest_does_not_take_a_damaged_board_for_none,
+    a_refused_channel_costs_the_others_nothing,
     copies_can_be_bounded_by_weight,
     fifty_caches_get_their_pushes_on_one_socket,
     steady_writes_shorten_leases_but_never_one_on_the_board,
@@ -80,6 +82,31 @@ async fn a_delete_that_is_sent_again_gets_a_new_entry(client: Client) {
     assert_eq!(entries(&rig), before + 2);
     writer.invalidate("k").await.unwrap();
     assert_eq!(entries(&rig), before + 3);
+}
+
+async fn a_guest_does_not_take_a_damaged_board_for_none(client: Client) {
+    let mut rig = near(client);
+    let silent = Proxied::new(&rig).await;
+    rig.topology = Topology::Store;
+    let guest = rig.cache().await;
+    keep_copy(&rig, &silent.cache, "k").await;
+    silent.proxy.set(Traffic::Silent);
+    rig.deployment.eval("redis.call('HSET', KEYS[1], 'head', 'x')", &rig.board());
+    guest.invalidate("k").await.unwrap();
+    assert_eq!(local_copy(&silent.cache, "k"), None);
+}
+
+async fn a_refused_channel_costs_the_others_nothing(client: Client) {
+    let rig = near(client);
+    rig.server().run(&["ACL", "SETUSER", "default", "resetchannels", "&*allowed*"]);
+    let (redis, mut caches) = (client.connect(&rig.server().url()).await, Vec::new());
+    for name in ["allowed-1", "refused", "allowed-2"] {
+        caches.push(rig.build_on::<u32>(rig.named(name), &redis).await);
+    }
+    eventually(async || {
+        rig.server().run(&["CLIENT", "LIST", "TYPE", "pubsub"]).contains(" sub=2 ")
+    })
+    .await;
 }
 
 async fn copies_can_be_bounded_by_weight(client: Client) {
