@@ -17,6 +17,10 @@ const FULL_RUN_OPERATIONS: u64 = 10_000_000;
 /// outage, so they can far outnumber the hits around it.
 const LEAST_HIT_RATE: f64 = 0.05;
 
+/// Below this, a row says little about near copies. One of 30 nodes reads each key only once or twice
+/// between writes, so it gets no more than about a third.
+const LEAST_LOCAL_SHARE: f64 = 0.25;
+
 /// The processes of a row.
 #[derive(Clone, Copy)]
 enum Members {
@@ -181,7 +185,10 @@ pub(crate) fn objection(topology: Topology, totals: &Totals) -> Option<&'static 
         (totals.hit_rate() < LEAST_HIT_RATE, "hardly any hits"),
         (totals.of(Tally::Writes) == 0, "no writes"),
         (!topology.is_control() && totals.of(Tally::DerivedHits) == 0, "no derived hits"),
-        (topology == Topology::Near && local_share(totals) <= 0.5, "most hits were not local"),
+        (
+            topology == Topology::Near && local_share(totals) < LEAST_LOCAL_SHARE,
+            "few hits were local",
+        ),
     ];
     objections.into_iter().find(|(applies, _)| *applies).map(|(_, why)| why)
 }
