@@ -4,7 +4,7 @@ use super::measure::Work;
 
 const LEFT: f64 = 430.0;
 /// The width of a ratio of one.
-const UNIT: f64 = 220.0;
+const UNIT: f64 = 170.0;
 const ROW: usize = 28;
 
 pub(super) fn draw(results: &[(Work, f64)]) -> String {
@@ -12,7 +12,7 @@ pub(super) fn draw(results: &[(Work, f64)]) -> String {
     let mut svg = format!(
         "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 860 {height}' font-family='sans-serif' font-size='13'>\n\
          <rect width='100%' height='100%' fill='white'/>\n\
-         <text x='16' y='24' font-weight='bold'>Cost relative to the peer: shorter is better, and a red tick is the limit</text>\n\
+         <text x='16' y='24' font-weight='bold'>Cost relative to the peer: shorter is better, and a red tick is the goal</text>\n\
          <path d='M{one} 38V{}' stroke='#888' stroke-dasharray='3'/>\n\
          <text x='{one}' y='{}' text-anchor='middle' fill='#555'>the peer</text>\n",
         height - 26,
