@@ -7,7 +7,7 @@ use cascache::Cache;
 use cascache_testkit::servers::Traffic;
 use futures_util::future::join_all;
 
-use super::{Proxied, store};
+use super::{Proxied, calls, store};
 use crate::rig::{
     Client, Gate, PATIENCE, Rig, SECOND, Topology, eventually, for_each_client, missed,
 };
@@ -30,8 +30,7 @@ async fn waiting_up_to(rig: &Rig, load_wait: Duration) -> Cache<u32> {
 
 /// How often the server has looked at a record's TTL, which each poll of a claim does.
 fn polls(rig: &Rig) -> u32 {
-    let stats = rig.server().info("cmdstat_pttl");
-    stats.split(['=', ',']).nth(1).map_or(0, |calls| calls.parse().unwrap())
+    calls(rig.server(), "pttl")
 }
 
 async fn five_processes_make_one_load(client: Client) {

@@ -10,7 +10,7 @@ use cascache_testkit::servers::{Cluster, Server};
 use futures_util::future::join_all;
 use tokio::runtime::Handle;
 
-use super::aside;
+use super::{aside, calls};
 use crate::rig::{
     Client, Deployment, PATIENCE, Rig, Topology, assert_says, eventually, for_each_client, keys,
 };
@@ -140,9 +140,8 @@ async fn the_node_of_the_board_is_no_hot_spot_and_its_silence_delays_nobody(clie
         }
     };
     invalidate_all().await;
-    let stats = cluster.primaries()[board_node].info("cmdstat_exists");
-    let searches: u128 = stats.split(['=', ',']).nth(1).unwrap().parse().unwrap();
-    assert!(searches <= 1 + start.elapsed().as_millis() / 100, "{searches} searches");
+    let searches = u128::from(calls(&cluster.primaries()[board_node], "exists"));
+    assert!((1..=1 + start.elapsed().as_millis() / 100).contains(&searches), "{searches} searches");
 
     cluster
         .primaries()

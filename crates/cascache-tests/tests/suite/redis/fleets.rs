@@ -8,8 +8,8 @@ use cascache_testkit::servers::Traffic;
 use futures_util::future::join_all;
 use tokio::time::sleep;
 
-use super::Proxied;
 use super::near::{board_head, keep_copy, local_copy, near};
+use super::{Proxied, calls};
 use crate::rig::{Client, Rig, SECOND, Topology, eventually, for_each_client, keys};
 
 for_each_client!(
@@ -30,11 +30,6 @@ fn number_at(head: &[u8], at: usize) -> u64 {
 
 fn entries(rig: &Rig) -> u64 {
     number_at(&board_head(rig), 27)
-}
-
-fn calls(rig: &Rig, command: &str) -> u32 {
-    let stats = rig.server().info(&format!("cmdstat_{command}"));
-    stats.split(['=', ',']).nth(1).map_or(0, |calls| calls.parse().unwrap())
 }
 
 fn redis_millis(rig: &Rig) -> u64 {
@@ -196,9 +191,9 @@ async fn a_large_busy_fleet_does_without_pushes(client: Client) {
     };
     let check = eventually(async || {
         keep_copy(&rig, &nodes[2], "k").await;
-        let (pushes, row) = (calls(&rig, "publish"), rig.db.commit());
+        let (pushes, row) = (calls(rig.server(), "publish"), rig.db.commit());
         nodes[1].invalidate("k").await.unwrap();
-        let was_not_pushed = calls(&rig, "publish") == pushes;
+        let was_not_pushed = calls(rig.server(), "publish") == pushes;
         assert_eq!(rig.db.read(&nodes[2], "k").await, row);
         was_not_pushed
     });

@@ -18,7 +18,7 @@ mod sentinel;
 use std::time::Duration;
 
 use cascache::{Cache, Redis};
-use cascache_testkit::servers::{Proxy, Traffic};
+use cascache_testkit::servers::{Proxy, Server, Traffic};
 
 use crate::rig::{Client, Rig, Topology};
 
@@ -59,6 +59,12 @@ impl Proxied {
         self.proxy.set(Traffic::Flowing);
         self.proxy.round_trips() - before
     }
+}
+
+/// How often `server` has run `command`.
+fn calls(server: &Server, command: &str) -> u32 {
+    let stats = server.info(&format!("cmdstat_{command}"));
+    stats.split(['=', ',']).nth(1).map_or(0, |calls| calls.parse().unwrap())
 }
 
 fn store(client: Client) -> Rig {
