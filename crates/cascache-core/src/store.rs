@@ -30,7 +30,7 @@ pub trait Store<V>: Send + Sync + 'static {
     }
 
     /// [`peek`](Self::peek) for a derived value, with the metadata that lists its sources.
-    fn peek_derived(&self, _key: &str, _now: Duration) -> Option<(V, Arc<Vec<u8>>)> {
+    fn peek_derived(&self, _key: &str, _now: Duration) -> Option<(V, Arc<[u8]>)> {
         None
     }
 
@@ -84,21 +84,20 @@ pub struct LocalValue<V> {
     pub value: V,
     /// The version it was loaded under.
     pub token: Token,
-    /// Only that of a derived value is kept, behind a thin pointer, so that others pay one word.
-    pub metadata: Option<Arc<Vec<u8>>>,
+    /// Only that of a derived value is kept.
+    pub metadata: Option<Arc<[u8]>>,
 }
 
 impl<V> LocalValue<V> {
     /// A value of the cache with this `scope`.
     pub fn new(scope: &Scope, value: V, token: Token, metadata: &[u8]) -> Self {
-        Self { value, token, metadata: scope.has_sources().then(|| metadata.to_vec().into()) }
+        Self { value, token, metadata: scope.has_sources().then(|| metadata.into()) }
     }
 
     /// A hit of `value`, which the caller has cloned from this one's.
     #[inline]
     pub fn hit<T>(&self, value: T) -> Hit<T> {
-        let metadata =
-            self.metadata.as_deref().map_or(Bytes::new(), |it| Bytes::copy_from_slice(it));
+        let metadata = self.metadata.as_deref().map_or(Bytes::new(), Bytes::copy_from_slice);
         Hit { metadata, origin: Origin::Local, ..Hit::new(value, self.token) }
     }
 }

@@ -1,16 +1,16 @@
 //! One shard of `quick_cache`, with expiry.
 
 use std::fmt;
-use std::hash::BuildHasher;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use quick_cache::unsync::Cache;
-use quick_cache::{DefaultHashBuilder, Lifecycle, Weighter};
+use quick_cache::{Lifecycle, Weighter};
+use smol_str::SmolStr;
 
 use crate::deadlines::{Deadlines, NEVER, Nanos, nanos};
-use crate::key::{Digest, Key, Text};
+use crate::key::{ByDigest, Digest, Digester, Key, Text};
 
 /// A value in an [`ExpiringMap`].
 pub struct Item<V> {
@@ -23,7 +23,7 @@ pub struct Item<V> {
 }
 
 /// What has expired or was pushed out, for the caller to drop outside its lock.
-pub type Evicted<V> = Vec<(Arc<str>, Item<V>)>;
+pub type Evicted<V> = Vec<(SmolStr, Item<V>)>;
 
 /// A bounded map whose entries expire.
 pub struct ExpiringMap<V> {
@@ -31,7 +31,7 @@ pub struct ExpiringMap<V> {
     /// Each entry that expires is queued for no later than that. Tickets of entries that have gone
     /// stay until they are due, or outnumber the others.
     deadlines: Deadlines<(Digest, Ticket)>,
-    hasher: DefaultHashBuilder,
+    digester: Digester,
     latest_ticket: Ticket,
     /// The most that rounding has taken from the hot part, as a share of the capacity.
     rounding: f64,
@@ -48,7 +48,7 @@ pub(crate) struct Lending {
     pub(crate) offers: (Arc<[AtomicU64]>, usize),
 }
 
-type Entries<V> = Cache<Key, Entry<V>, Policy, DefaultHashBuilder, Policy>;
+type Entries<V> = Cache<Key, Entry<V>, Policy, Digester, Policy>;
 type Ticket = u32;
 
 struct Entry<V> {
@@ -69,7 +69,7 @@ impl<V> Lifecycle<Key, Entry<V>> for Policy {
     type RequestState = Evicted<V>;
 
     fn on_evict(&self, evicted: &mut Evicted<V>, key: Key, entry: Entry<V>) {
-        evicted.push((key.text, entry.item));
+        evicted.push((key.0, entry.item));
     }
 }
 
@@ -86,16 +86,17 @@ fn rounding(capacity: u64) -> f64 {
     1.0 / capacity.max(1) as f64
 }
 
-fn entries<V>(capacity: u64) -> Entries<V> {
-    Cache::with(capacity, Policy, DefaultHashBuilder::default(), Policy)
+fn entries<V>(capacity: u64, digester: &Digester) -> Entries<V> {
+    Cache::with(capacity, Policy, digester.clone(), Policy)
 }
 
 impl<V> ExpiringMap<V> {
     pub(crate) fn new(capacity: u64, lending: Lending) -> Self {
+        let digester = Digester::default();
         let map = Self {
-            entries: entries(capacity),
+            entries: entries(capacity, &digester),
             deadlines: Deadlines::default(),
-            hasher: DefaultHashBuilder::default(),
+            digester,
             latest_ticket: 0,
             rounding: rounding(capacity),
             lending,
@@ -113,19 +114,18 @@ impl<V> ExpiringMap<V> {
     /// The item under `key`, expired or not.
     #[inline]
     pub fn get_even_expired(&self, key: &str) -> Option<&Item<V>> {
-        self.entries.get(&self.text(key)).map(|entry| &entry.item)
+        self.entries.get(&Text(key)).map(|entry| &entry.item)
     }
 
     /// Changes the item under `key`, expired or not. Its weight must stay.
     pub fn update<T>(&mut self, key: &str, change: impl FnOnce(&mut Item<V>) -> T) -> Option<T> {
-        let key = self.text(key);
-        let mut entry = self.entries.get_mut(&key)?;
+        let mut entry = self.entries.get_mut(&Text(key))?;
         let before = entry.item.until;
         let result = change(&mut entry.item);
         let expires_sooner = entry.item.until < before;
         drop(entry);
         if expires_sooner {
-            self.queue(key.digest);
+            self.queue(self.digester.digest(key));
             self.update_offer();
         }
         Some(result)
@@ -138,9 +138,8 @@ impl<V> ExpiringMap<V> {
 
     /// Stores `item`. What it replaces is among the `evicted`.
     pub fn insert(&mut self, key: &str, item: Item<V>, evicted: &mut Evicted<V>) {
-        let key = Key::from(self.text(key));
-        let entry = Entry { ticket: self.new_ticket(key.digest, item.until), item };
-        self.entries.insert_with_lifecycle(key, entry, evicted);
+        let entry = Entry { ticket: self.new_ticket(self.digester.digest(key), item.until), item };
+        self.entries.insert_with_lifecycle(Key(key.into()), entry, evicted);
         self.update_offer();
     }
 
@@ -155,57 +154,56 @@ impl<V> ExpiringMap<V> {
         key: &str,
         condition: impl FnOnce(&Item<V>) -> bool,
     ) -> Option<Item<V>> {
-        let (_, entry) = self.entries.remove_if(&self.text(key), |entry| condition(&entry.item))?;
+        let (_, entry) = self.entries.remove_if(&Text(key), |entry| condition(&entry.item))?;
         self.update_offer();
         Some(entry.item)
     }
 
     /// Takes out one item that has expired, if there is any.
-    pub fn pop_expired(&mut self, now: Duration) -> Option<(Arc<str>, Item<V>)> {
+    pub fn pop_expired(&mut self, now: Duration) -> Option<(SmolStr, Item<V>)> {
         let mut expired = None;
         while expired.is_none()
-            && let Some((key, ticket)) = self.deadlines.pop_due(nanos(now))
+            && let Some((digest, ticket)) = self.deadlines.pop_due(nanos(now))
         {
+            let key = ByDigest(digest, &self.digester);
             match self.entries.peek(&key).filter(|entry| entry.ticket == ticket) {
-                Some(entry) if now < entry.item.until => self.queue(key),
+                Some(entry) if now < entry.item.until => self.queue(digest),
                 Some(_) => expired = self.entries.remove(&key),
                 None => {}
             }
         }
         self.update_offer();
-        expired.map(|(key, entry)| (key.text, entry.item))
+        expired.map(|(key, entry)| (key.0, entry.item))
     }
 
     /// The keys, expired or not.
-    pub fn keys(&self) -> impl Iterator<Item = &Arc<str>> {
-        self.entries.iter().map(|(key, _)| &key.text)
+    pub fn keys(&self) -> impl Iterator<Item = &SmolStr> {
+        self.entries.iter().map(|(key, _)| &key.0)
     }
 
     /// Takes out everything.
     pub fn drain(&mut self) -> Evicted<V> {
         self.deadlines = Deadlines::default();
-        let drained = self.entries.drain().map(|(key, entry)| (key.text, entry.item)).collect();
+        let drained = self.entries.drain().map(|(key, entry)| (key.0, entry.item)).collect();
         self.update_offer();
         drained
     }
 
     /// Gives an entry a new ticket, for the deadline that it has now.
-    #[inline]
-    fn text<'a>(&self, text: &'a str) -> Text<'a> {
-        Text { digest: Digest(self.hasher.hash_one(text)), text }
-    }
-
-    fn queue(&mut self, key: Digest) {
+    fn queue(&mut self, digest: Digest) {
+        let digester = self.digester.clone();
+        let key = ByDigest(digest, &digester);
         let Some(until) = self.entries.peek(&key).map(|entry| entry.item.until) else { return };
-        let ticket = self.new_ticket(key, until);
+        let ticket = self.new_ticket(digest, until);
         self.entries.peek_mut(&key).into_iter().for_each(|mut entry| entry.ticket = ticket);
     }
 
     fn new_ticket(&mut self, key: Digest, until: Duration) -> Ticket {
-        let Self { entries, deadlines, .. } = self;
+        let Self { entries, deadlines, digester, .. } = self;
         if deadlines.len() > 2 * entries.len() + 16 {
-            deadlines
-                .retain(|(key, ticket)| entries.peek(key).is_some_and(|it| it.ticket == *ticket));
+            deadlines.retain(|&(key, ticket)| {
+                entries.peek(&ByDigest(key, digester)).is_some_and(|it| it.ticket == ticket)
+            });
         }
         self.latest_ticket = self.latest_ticket.wrapping_add(1);
         if nanos(until) < NEVER {
@@ -231,7 +229,7 @@ impl<V> ExpiringMap<V> {
     }
 
     pub(crate) fn weight_of(&self, key: &str) -> u64 {
-        self.entries.peek(&self.text(key)).map_or(0, |entry| entry.item.weight.max(1))
+        self.entries.peek(&Text(key)).map_or(0, |entry| entry.item.weight.max(1))
     }
 
     pub(crate) fn set_capacity(&mut self, capacity: u64) {
@@ -240,7 +238,7 @@ impl<V> ExpiringMap<V> {
         self.rounding += rounding(capacity);
         if self.rounding > MAX_ROUNDING {
             self.rounding = rounding(capacity);
-            let mut old = std::mem::replace(&mut self.entries, entries(capacity));
+            let mut old = std::mem::replace(&mut self.entries, entries(capacity, &self.digester));
             old.drain().for_each(|(key, entry)| self.entries.insert(key, entry));
         }
         self.update_offer();

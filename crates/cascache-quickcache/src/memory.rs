@@ -192,7 +192,7 @@ impl<V: Clone + Send + Sync + 'static> Store<V> for Memory<V> {
         self.shards.get(key, now, |item| item.value.value.clone())
     }
 
-    fn peek_derived(&self, key: &str, now: Duration) -> Option<(V, Arc<Vec<u8>>)> {
+    fn peek_derived(&self, key: &str, now: Duration) -> Option<(V, Arc<[u8]>)> {
         let look = |item: &Item<LocalValue<V>>| {
             Some((item.value.value.clone(), item.value.metadata.clone()?))
         };

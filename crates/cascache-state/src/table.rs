@@ -8,7 +8,7 @@ use std::{fmt, iter, thread};
 
 use cascache_core::backend::Ttl;
 use cascache_core::{Error, ErrorKind};
-use cascache_quickcache::internal::{Capacity, ExpiringMap, Item, Shards};
+use cascache_quickcache::internal::{self, Capacity, ExpiringMap, Item, Shards};
 
 use crate::Options;
 
@@ -55,7 +55,7 @@ pub(crate) struct Slot<'a, T> {
 
 /// Entries to [`report`](Table::report) once no lock is held.
 #[must_use]
-pub(crate) struct Evicted<T>(Vec<(Arc<str>, Item<T>)>);
+pub(crate) struct Evicted<T>(internal::Evicted<T>);
 
 impl<T: Send + Sync + 'static> Table<T> {
     pub(crate) fn start(options: Options, upkeep: Upkeep<T>) -> Result<Arc<Self>, Error> {

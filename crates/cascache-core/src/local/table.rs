@@ -1,7 +1,8 @@
 //! Versions and holds in a bounded map, with time passed in.
 
-use std::collections::HashMap;
 use std::time::Duration;
+
+use foldhash::{HashMap, HashMapExt};
 
 use crate::backend::{Revocation, Token, VersionState};
 

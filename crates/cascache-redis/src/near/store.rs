@@ -118,7 +118,7 @@ impl<V: Clone + Send + Sync + 'static> Store<V> for NearStore<V> {
         self.copy(key, self.scope.now(), |copy| copy.value.clone())
     }
 
-    fn peek_derived(&self, key: &str, now: Duration) -> Option<(V, Arc<Vec<u8>>)> {
+    fn peek_derived(&self, key: &str, now: Duration) -> Option<(V, Arc<[u8]>)> {
         self.copy(key, now, |copy| copy.value.clone().zip(copy.metadata.clone()))
     }
 

@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use cascache_core::backend::Token;
 use cascache_core::{Bytes, Error, ErrorKind};
+use smol_str::SmolStr;
 use tokio::time::Instant;
 
 use super::engine::Engine;
@@ -27,7 +28,7 @@ pub(super) struct Batch<K: Kind> {
     /// Tells it from a batch of the same writer and serial, from a restored snapshot of this machine.
     nonce: Token,
     attempts: u64,
-    pub(super) jobs: Vec<(Arc<str>, Job<K>)>,
+    pub(super) jobs: Vec<(SmolStr, Job<K>)>,
     pub(super) first_sent: Instant,
     /// On the state's clock.
     last_sent: Duration,
@@ -38,7 +39,7 @@ impl<K: Kind> Batch<K> {
         lane: usize,
         writer: Token,
         serial: u64,
-        jobs: Vec<(Arc<str>, Job<K>)>,
+        jobs: Vec<(SmolStr, Job<K>)>,
     ) -> Self {
         Self {
             lane,

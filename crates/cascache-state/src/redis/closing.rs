@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 use std::mem;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use cascache_core::backend::BoxFuture;
 use cascache_core::internal::sleep;
 use cascache_core::{Error, ErrorKind};
+use smol_str::SmolStr;
 
 use super::engine::Engine;
 use super::kind::Kind;
@@ -44,7 +44,7 @@ impl<K: Kind> WriteQueue for Engine<K> {
             let mut left = BTreeSet::new();
             if self.pending_writes() > 0 {
                 let keys = self.lanes.iter().flat_map(|lane| lane.lock().busy_keys());
-                left.extend(keys.map(|key: Arc<str>| key.to_string()));
+                left.extend(keys.map(|key: SmolStr| key.to_string()));
             }
             left.extend(self.dropped_while_closing.lock().iter().cloned());
             report(left)

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use cascache_core::{Bytes, Error};
 use foldhash::{HashMap, HashMapExt};
+use smol_str::SmolStr;
 use tokio::sync::oneshot;
 
 use super::kind::Kind;
@@ -82,11 +83,11 @@ impl<K: Kind> Queue<K> {
 }
 
 pub(super) struct Lane<K: Kind> {
-    queues: HashMap<Arc<str>, Queue<K>>,
+    queues: HashMap<SmolStr, Queue<K>>,
     /// The keys of `queues`, oldest first.
-    turns: VecDeque<Arc<str>>,
+    turns: VecDeque<SmolStr>,
     /// The keys of the batch that Redis has not confirmed yet.
-    sent: Vec<Arc<str>>,
+    sent: Vec<SmolStr>,
     /// Why that batch is waiting to be sent again.
     pub(super) stalled: Option<Error>,
 }
@@ -96,9 +97,9 @@ impl<K: Kind> Lane<K> {
         Self { queues: HashMap::new(), turns: VecDeque::new(), sent: Vec::new(), stalled: None }
     }
 
-    fn queue(&mut self, key: Arc<str>) -> &mut Queue<K> {
+    fn queue(&mut self, key: SmolStr) -> &mut Queue<K> {
         self.queues.entry(key).or_insert_with_key(|key| {
-            self.turns.push_back(Arc::clone(key));
+            self.turns.push_back(key.clone());
             Queue { jobs: VecDeque::with_capacity(1), parts: HashMap::new() }
         })
     }
@@ -122,24 +123,24 @@ impl<K: Kind> Lane<K> {
     }
 
     /// Takes up to `limit` jobs, each key's in order.
-    pub(super) fn take(&mut self, limit: usize) -> Vec<(Arc<str>, Job<K>)> {
+    pub(super) fn take(&mut self, limit: usize) -> Vec<(SmolStr, Job<K>)> {
         let mut jobs = Vec::new();
         while jobs.len() < limit
             && let Some(key) = self.turns.pop_front()
             && let Some(Queue { jobs: mut queued, .. }) = self.queues.remove(&key)
         {
             let taken = queued.drain(..queued.len().min(limit - jobs.len()));
-            jobs.extend(taken.filter(Job::is_wanted).map(|job| (Arc::clone(&key), job)));
+            jobs.extend(taken.filter(Job::is_wanted).map(|job| (key.clone(), job)));
             if !queued.is_empty() {
                 self.queue(key).jobs = queued;
             }
         }
-        self.sent = jobs.iter().map(|(key, _)| Arc::clone(key)).collect();
+        self.sent = jobs.iter().map(|(key, _)| key.clone()).collect();
         jobs
     }
 
     /// Returns the last of the jobs that were taken to the front of their queues.
-    pub(super) fn put_back(&mut self, jobs: Vec<(Arc<str>, Job<K>)>) {
+    pub(super) fn put_back(&mut self, jobs: Vec<(SmolStr, Job<K>)>) {
         for (key, job) in jobs.into_iter().rev() {
             let queue = self.queue(key);
             queue.parts.clear();
@@ -148,7 +149,7 @@ impl<K: Kind> Lane<K> {
     }
 
     /// The keys with jobs that are queued or in flight.
-    pub(super) fn busy_keys(&self) -> Vec<Arc<str>> {
+    pub(super) fn busy_keys(&self) -> Vec<SmolStr> {
         self.sent.iter().chain(&self.turns).cloned().collect()
     }
 
