@@ -4,12 +4,13 @@
 //! |---|---|---|
 //! | rare | as configured | at once |
 //! | steady | short, so that a node that stalls holds writers up only briefly | at once |
-//! | too many for a large fleet to acknowledge | twice the pace of renewals | not at all: writers wait out the leases |
+//! | too many for a large fleet to acknowledge | short, and renewed only as it runs out | not at all: writers wait out the leases |
 //!
 //! None of this bears on safety. Writers wait for whatever leases the board shows.
 
 use std::time::Duration;
 
+use super::lease::Lease;
 use crate::board::Renewing;
 
 const RENEWALS_PER_LONG_LEASE: u32 = 4;
@@ -20,10 +21,12 @@ const STEADY_LEASE: Duration = Duration::from_millis(150);
 const SMALL_FLEET: usize = 8;
 /// A larger one does as long as that takes no more acknowledgements a second than this.
 const MOST_ACKNOWLEDGEMENTS: f64 = 1_500.0;
-/// Paced nodes together renew once in this time, however many they are.
-const PACE_PER_NODE: Duration = Duration::from_micros(400);
-const SHORTEST_PACE: Duration = Duration::from_millis(25);
+/// The lease grows with the fleet, so that its renewals together do not.
+const PACED_LEASE_PER_NODE: Duration = Duration::from_micros(800);
+const SHORTEST_PACED_LEASE: Duration = Duration::from_millis(50);
 const ROUND_TRIPS_PER_LEASE: u32 = 6;
+/// A paced node renews when this much of its lease is left, and a few round trips.
+const TIME_TO_RENEW: Duration = Duration::from_millis(12);
 const PERIOD: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -93,20 +96,25 @@ impl Pace {
         let keeps_copies = self.keeps == Keeps::Copies;
         let is_small = self.nodes <= SMALL_FLEET;
         let is_paced = !is_small && self.rate * self.nodes as f64 > MOST_ACKNOWLEDGEMENTS;
-        let paced_lease = 2 * SHORTEST_PACE.max(PACE_PER_NODE * self.nodes as u32);
-        let (wanted, renewals) = match () {
-            () if !keeps_copies || self.rate < STEADY_RATE => {
-                (self.longest_lease, RENEWALS_PER_LONG_LEASE)
-            }
-            () if is_paced => (paced_lease, 2),
-            () => (STEADY_LEASE.max(paced_lease), 3),
+        let paced_lease = SHORTEST_PACED_LEASE.max(PACED_LEASE_PER_NODE * self.nodes as u32);
+        let round_trip = self.round_trips.into_iter().flatten().min().unwrap_or_default();
+        let fit = |wanted: Duration| {
+            wanted.max(ROUND_TRIPS_PER_LEASE * round_trip).min(self.longest_lease)
         };
-        let least = ROUND_TRIPS_PER_LEASE
-            * self.round_trips.into_iter().flatten().min().unwrap_or_default();
-        let lease = wanted.max(least).min(self.longest_lease);
+        let (lease, renew_after) = if !keeps_copies || self.rate < STEADY_RATE {
+            (self.longest_lease, self.longest_lease / RENEWALS_PER_LONG_LEASE)
+        } else if is_paced {
+            let lease = fit(paced_lease);
+            let latest =
+                Lease::end(Duration::ZERO, lease).saturating_sub(TIME_TO_RENEW + 3 * round_trip);
+            (lease, latest.clamp(lease / 2, lease * 3 / 4))
+        } else {
+            let lease = fit(STEADY_LEASE.max(paced_lease));
+            (lease, lease / 3)
+        };
         Plan {
             lease,
-            renew_after: lease / renewals,
+            renew_after,
             renewing: match (keeps_copies, is_paced) {
                 (false, _) => Renewing::Empty,
                 (true, true) => Renewing::Paced,
@@ -133,7 +141,7 @@ mod tests {
             pace.observe(now.saturating_sub(round_trip), now, entries, nodes);
         }
         let plan = pace.plan();
-        assert!(2 * plan.renew_after <= plan.lease);
+        assert!(plan.renew_after + round_trip < Lease::end(Duration::ZERO, plan.lease));
         (plan.lease.as_millis(), plan.renewing)
     }
 
