@@ -18,10 +18,15 @@ pub async fn time(work: &str, url: &str) -> Result<()> {
     let (cache, count) = match work {
         "memory" | "reload" => (builder.build(MemoryStore::new(2 * KEYS))?, 500_000),
         "near" => (builder.build(redis.near(Json, 2 * KEYS))?, 500_000),
-        "store" => (builder.build(redis.store(Json))?, 2_000),
+        "store" | "fill" | "invalidate" => (builder.build(redis.store(Json))?, 2_000),
+        "near-invalidate" => (builder.build(redis.near(Json, 2 * KEYS))?, 500),
         _ => bail!("there is no work `{work}`"),
     };
-    let (reloads, value) = (work == "reload", Arc::<str>::from("x".repeat(238)));
+    let mut peers = Vec::<Cache<Arc<str>>>::new();
+    while work == "near-invalidate" && peers.len() < 2 {
+        peers.push(Cache::builder("timed").build(Redis::connect(url).await?.near(Json, KEYS))?);
+    }
+    let value = Arc::<str>::from("x".repeat(238));
     let keys: Vec<_> = (0..KEYS).map(|index| format!("{index:08}")).collect();
     // The first read makes sure that a near cache has its lease before it is filled.
     for keys in [&keys[..1], &keys] {
@@ -30,20 +35,32 @@ pub async fn time(work: &str, url: &str) -> Result<()> {
         };
         cache.get_or_load_many(keys, rows).await?;
     }
+    // This also waits out the first 2 s of a board.
+    if matches!(work, "fill" | "near-invalidate") {
+        cache.clear().await?;
+    }
+    let (reloads, only_invalidates) = (work == "reload", work.ends_with("invalidate"));
+    let only_hits = matches!(work, "memory" | "near" | "store");
     let timed = tokio::spawn(async move {
         let (start, misses) = (Instant::now(), cache.stats().misses);
         for index in 0..count {
             let key = &keys[index * 7_919 % KEYS];
-            if reloads && index % 10 == 0 {
+            if only_invalidates || (reloads && index % 10 == 0) {
                 cache.invalidate(key).await?;
+            }
+            if only_invalidates {
+                continue;
             }
             black_box(
                 cache.get_or_load(key, || async { Ok::<_, Infallible>(value.clone()) }).await?,
             );
         }
         println!("{}", start.elapsed().as_nanos() as f64 / count as f64);
-        ensure!(reloads || cache.stats().misses == misses, "a benchmark of hits missed");
-        Ok(cache.close().await?)
+        ensure!(!only_hits || cache.stats().misses == misses, "a benchmark of hits missed");
+        for cache in peers.iter().chain([&cache]) {
+            cache.close().await?;
+        }
+        Ok(())
     });
     timed.await?
 }

@@ -104,6 +104,9 @@ pub(super) async fn against_the_release(bench: &mut Comparisons<'_>) -> Result<(
         ("`MemoryStore`, 10% invalidate and reload, no sources", "reload"),
         ("Near hit, no sources", "near"),
         ("Redis hit, no sources", "store"),
+        ("Redis miss and fill", "fill"),
+        ("Redis `invalidate`", "invalidate"),
+        ("Near `invalidate`, 3 nodes", "near-invalidate"),
     ] {
         let time = |build: Build| {
             let output = build
