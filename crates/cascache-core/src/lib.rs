@@ -74,9 +74,10 @@ pub use version::Version;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::clock::SystemClock;
+    pub use crate::hooks::watch::{Ending, Operation, OperationKind, Watcher};
     pub use crate::key::{KeySpace, check_key, check_namespace};
     pub use crate::local::table::VersionTable;
-    pub use crate::store::{Filled, LocalValue, Store};
+    pub use crate::store::{Filled, Levels, LocalValue, Store};
     pub use crate::sync::{Mutex, Sharded};
     pub use crate::timer::{Sleep, sleep, sleep_until, timeout_at, wake_at};
     pub use crate::version::TokenSequence;

@@ -73,8 +73,22 @@ pub trait Store<V>: Send + Sync + 'static {
     /// Hears that the loads under these versions ended with nothing stored.
     fn abandon(&self, _loads: &[(&str, Token)]) {}
 
+    /// What it holds just now.
+    fn levels(&self) -> Levels {
+        Levels::default()
+    }
+
     /// Finishes pending work. Called until one call has run to its end.
     fn close(&self) -> BoxFuture<'_, Result<(), Error>>;
+}
+
+/// What a store holds at one moment, for gauges.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Levels {
+    /// The keys whose invalidation is being retried. A whole namespace counts as one.
+    pub pending_invalidations: usize,
+    /// The entries of a near cache.
+    pub near_copies: usize,
 }
 
 /// A typed value as a store keeps it in process memory.

@@ -176,6 +176,11 @@ impl<V> ExpiringMap<V> {
         expired.map(|(key, entry)| (key.0, entry.item))
     }
 
+    /// How many items it has, expired or not.
+    pub fn count(&self) -> usize {
+        self.entries.len()
+    }
+
     /// The keys, expired or not.
     pub fn keys(&self) -> impl Iterator<Item = &SmolStr> {
         self.entries.iter().map(|(key, _)| &key.0)

@@ -1,9 +1,15 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use cascache_core::hooks::{Event, EventKind, Hooks};
-use tracing::Level;
+use cascache_core::internal::{Ending, Operation, OperationKind, Watcher};
+use tracing::field::Empty;
+use tracing::{Level, Span};
 
-/// Logs events under the target `cascache`.
+/// Logs events, and opens a span for each load and invalidation, under the target `cascache`.
+///
+/// The spans are `cascache.load`, in which the loader runs, and `cascache.invalidate`, at `INFO`. Their
+/// fields are `namespace`, `operation`, `keys` (how many), `key` (if just one) and `outcome`.
 ///
 /// | Level | Events | Sampled |
 /// |---|---|---|
@@ -44,6 +50,13 @@ impl TracingHooks {
         Self { keys: Keys::Shown, ..self }
     }
 
+    fn shown<'a>(&self, key: &'a str) -> &'a str {
+        match self.keys {
+            Keys::Redacted => "[redacted]",
+            Keys::Shown => key,
+        }
+    }
+
     fn is_sampled(&self, seen: &AtomicU64) -> bool {
         seen.fetch_add(1, Relaxed).is_multiple_of(self.one_in)
     }
@@ -65,10 +78,7 @@ impl Hooks for TracingHooks {
                     target: "cascache",
                     Level::$level,
                     namespace = event.namespace(),
-                    key = event.key().map(|key| match self.keys {
-                        Keys::Redacted => "[redacted]",
-                        Keys::Shown => key,
-                    }),
+                    key = event.key().map(|key| self.shown(key)),
                     reason = kind.reason().map(|reason| reason.name()),
                     error = event.error().map(tracing::field::display),
                     "{}",
@@ -84,5 +94,43 @@ impl Hooks for TracingHooks {
             (_, None) if self.is_sampled(&self.routine) => log!(DEBUG),
             _ => {}
         }
+    }
+
+    fn watch(&self, operation: &Operation<'_>, watchers: &mut Vec<Box<dyn Watcher>>) {
+        let Operation { namespace, kind, keys, key } = *operation;
+        // The same goes for a name.
+        macro_rules! span {
+            ($name:literal) => {
+                tracing::info_span!(
+                    target: "cascache",
+                    $name,
+                    namespace,
+                    operation = kind.name(),
+                    keys,
+                    key = key.map(|key| self.shown(key)),
+                    outcome = Empty
+                )
+            };
+        }
+        let span = match kind {
+            OperationKind::Read | OperationKind::Fill => return,
+            OperationKind::Load => span!("cascache.load"),
+            _ => span!("cascache.invalidate"),
+        };
+        if !span.is_disabled() {
+            watchers.push(Box::new(InSpan(span)));
+        }
+    }
+}
+
+struct InSpan(Span);
+
+impl Watcher for InSpan {
+    fn around(&self, step: &mut dyn FnMut()) {
+        self.0.in_scope(step);
+    }
+
+    fn end(&self, ending: Ending, _took: Duration) {
+        self.0.record("outcome", ending.name());
     }
 }

@@ -56,6 +56,12 @@ pub trait GenStore: Send + Sync + 'static {
         let _ = scope;
         Box::pin(async { Ok(()) })
     }
+
+    /// How many invalidations of the namespace are being retried.
+    #[doc(hidden)]
+    fn pending_invalidations(&self, _scope: &Scope) -> usize {
+        0
+    }
 }
 
 /// What a [`GenStore`] knows of a key.

@@ -167,6 +167,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
             };
         let recorder = Arc::new(Recorder::new(self.sourced(), outer.cloned()));
         let mut load = pin!(loader(Sources(Arc::clone(&recorder))));
+        let watch = misses.watch_load();
         let loaded = poll_fn(|context| {
             let polled = load.as_mut().poll(context);
             if recorder.has_refused() {
@@ -174,7 +175,8 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
             }
             polled
         });
-        let value = loaded.await.inspect_err(|_| misses.fail())?;
+        let loaded = watch.run(pin!(loaded), Result::is_ok).await;
+        let value = loaded.inspect_err(|_| misses.fail())?;
         misses.complete(&[Some(&value)], recorder.finish(key).as_ref()).await;
         Ok(value)
     }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::{Core, only};
 use crate::backend::{Fill, Token, VersionState};
 use crate::hooks::EventKind;
+use crate::hooks::watch::OperationKind;
 use crate::key::{KeyList, KeyText};
 use crate::store::Filled;
 use crate::{AsKey, Cache, Error, ErrorKind, Key, Version, WriteOutcome, WriteReport};
@@ -182,8 +183,10 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         if fills.is_empty() || !self.enabled {
             return fills.iter().map(|_| Ok(WriteOutcome::Disabled)).collect();
         }
-        let filled = self.store.fill(fills).await;
         let scope = &self.scope;
+        let watch = scope.watch(OperationKind::Fill, fills.iter().map(|fill| fill.key));
+        let has_succeeded = |filled: &Filled| filled.outcomes.iter().all(Result::is_ok);
+        let filled = watch.run(self.store.fill(fills).as_mut(), has_succeeded).await;
         for (fill, outcome) in fills.iter().zip(&filled.outcomes) {
             let event = match outcome {
                 Ok(WriteOutcome::Stored | WriteOutcome::Disabled) => continue,

@@ -4,6 +4,7 @@ use super::Core;
 use super::erased::Step;
 use crate::backend::Revocation;
 use crate::hooks::EventKind;
+use crate::hooks::watch::OperationKind;
 use crate::key::{KeyList, KeyText, check_key};
 use crate::{AsKey, Cache, Error, Key};
 
@@ -64,7 +65,10 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
 
     async fn revoke(&self, what: Revocation<'_>) -> Result<(), Error> {
         let result = match self.check_open() {
-            Ok(()) => self.store.revoke(what).await,
+            Ok(()) => {
+                let watch = self.scope.watch(OperationKind::of(what), what.keys().iter().copied());
+                watch.run(self.store.revoke(what).as_mut(), Result::is_ok).await
+            }
             closed => closed,
         };
         result.map_err(|mut error| {

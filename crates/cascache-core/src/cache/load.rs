@@ -1,6 +1,7 @@
 //! Reads that load what they miss.
 
 use std::collections::HashMap;
+use std::pin::pin;
 
 use super::misses::{Misses, Need};
 use super::{Core, only};
@@ -94,7 +95,8 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
             Ok(value) => return Ok(value),
             Err(misses) => misses,
         };
-        let value = loader().await.inspect_err(|_| misses.fail())?;
+        let loaded = misses.watch_load().run(pin!(loader()), Result::is_ok).await;
+        let value = loaded.inspect_err(|_| misses.fail())?;
         misses.complete(&[Some(&value)], Some(&Basis::plain(&self.scope))).await;
         Ok(value)
     }
@@ -149,7 +151,8 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         {
             let places = misses.places_to_load();
             let load = loader(places.iter().map(|place| list.owned(*place)).collect());
-            let rows = load.expect("one call is given every key that is missing").await;
+            let load = pin!(load.expect("one call is given every key that is missing"));
+            let rows = misses.watch_load().run(load, Result::is_ok).await;
             let mut rows: HashMap<_, _> =
                 rows.inspect_err(|_| misses.fail())?.into_iter().collect();
             let loaded: Vec<_> = places.iter().map(|place| rows.get(list.keys[*place])).collect();

@@ -11,6 +11,7 @@ use super::Core;
 use crate::backend::{BoxFuture, Fill, Found, Intent, Token};
 use crate::derived::{Basis, Recorder, Unstorable, Verdict};
 use crate::flight::{Began, Caller, FillCount, Turn};
+use crate::hooks::watch::{OperationKind, Watch};
 use crate::stats::Counter;
 use crate::{Bytes, WriteOutcome};
 
@@ -95,6 +96,11 @@ impl<'a, V> Misses<'a, V> {
 
     pub(super) fn places_to_load(&self) -> Vec<usize> {
         self.loading.iter().map(|miss| miss.place).collect()
+    }
+
+    /// Follows the call of the loader for the keys that are this caller's to load.
+    pub(super) fn watch_load(&self) -> Watch<'a> {
+        self.core.scope.watch(OperationKind::Load, self.loading.iter().map(|miss| miss.key))
     }
 
     /// Tells the waiters that this caller's loader has failed.

@@ -25,7 +25,8 @@ use crate::derived::Declared;
 use crate::flight::Flights;
 use crate::hooks::EventKind;
 use crate::key::check_key;
-use crate::store::Store;
+use crate::store::{Levels, Store};
+use crate::sync::Mutex;
 use crate::{Builder, Error, ErrorKind, Key, Stats};
 
 /// A cache of `V` that never serves a value older than the last invalidation.
@@ -75,6 +76,8 @@ struct Core<V> {
     closed: AtomicBool,
     /// Set when a call of `close` has run to its end.
     store_closed: AtomicBool,
+    /// What the cache has last added to gauges, which takes itself back when it is dropped.
+    gauged: Mutex<Option<Box<dyn Send>>>,
 }
 
 impl<V: Clone + Send + Sync + 'static> Cache<V> {
@@ -88,7 +91,7 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
         let Policy { expiry, guards, sources, hold_ttl, enabled } = policy;
         let (flights, is_plain) =
             (Flights::new(scope.clone()), guards.is_empty() && sources.is_empty());
-        let (closed, store_closed) = Default::default();
+        let (closed, store_closed, gauged) = Default::default();
         let core = Core {
             store,
             scope,
@@ -101,6 +104,7 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
             enabled,
             closed,
             store_closed,
+            gauged,
         };
         Self(Arc::new(core), PhantomData)
     }
@@ -174,6 +178,15 @@ impl<V: Clone + Send + Sync + 'static, K: ?Sized> Cache<V, K> {
     #[doc(hidden)]
     pub fn take_new_stats(&self) -> Stats {
         self.0.scope.counters().take_new()
+    }
+
+    /// Lets `report` add the cache's levels to gauges. What it returns is dropped before the next report,
+    /// or with the cache.
+    #[doc(hidden)]
+    pub fn report_levels<R: Send + 'static>(&self, report: impl FnOnce(Levels) -> R) {
+        let (levels, mut gauged) = (self.0.store.levels(), self.0.gauged.lock());
+        *gauged = None;
+        *gauged = Some(Box::new(report(levels)));
     }
 
     #[cfg(test)]

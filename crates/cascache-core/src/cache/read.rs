@@ -2,9 +2,12 @@
 
 use std::collections::HashMap;
 
+use futures_util::future::poll_immediate;
+
 use super::{Core, only};
 use crate::backend::{Found, Intent, Origin, Token};
 use crate::hooks::EventKind;
+use crate::hooks::watch::OperationKind;
 use crate::key::{KeyList, KeyText};
 use crate::stats::Counter;
 use crate::{AsKey, Cache, Error, Key, Lookup};
@@ -105,11 +108,28 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         if keys.is_empty() || !self.enabled {
             return keys.iter().map(|_| Found::Miss(None)).collect();
         }
-        let mut answers = self.store.read(keys, intent).await;
+        let mut answers = self.read_store(keys, intent).await;
         if !self.is_plain {
             Box::pin(self.validate(keys, &mut answers, intent)).await;
         }
         answers
+    }
+
+    /// Only a read that has to wait is watched, so that hits in memory pay nothing for the hooks.
+    async fn read_store(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
+        let mut read = self.store.read(keys, intent);
+        if self.scope.settings().hooks.is_empty() {
+            return read.await;
+        }
+        if let Some(answers) = poll_immediate(&mut read).await {
+            return answers;
+        }
+        let has_succeeded =
+            |answers: &Vec<_>| !answers.iter().any(|it| matches!(it, Found::Failed(_)));
+        self.scope
+            .watch(OperationKind::Read, keys.iter().copied())
+            .run(read.as_mut(), has_succeeded)
+            .await
     }
 
     async fn validate(&self, keys: &[&str], answers: &mut [Found<V>], intent: Intent) {

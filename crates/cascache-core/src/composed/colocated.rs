@@ -9,7 +9,7 @@ use crate::backend::{
     BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, Ttl, VersionState,
 };
 use crate::hooks::EventKind;
-use crate::store::{Filled, Store};
+use crate::store::{Filled, Levels, Store};
 use crate::{Bytes, Codec, Error, IntoStore, KeyMutator};
 
 /// A store whose values sit in one record with their versions: a [`KeyMutator`] and a [`Codec`].
@@ -124,6 +124,13 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ColocatedStore<V, C> {
 impl<V: Send + Sync + 'static, C: Codec<V>> Store<V> for ColocatedStore<V, C> {
     fn read<'a>(&'a self, keys: &'a [&'a str], intent: Intent) -> BoxFuture<'a, Vec<Found<V>>> {
         Box::pin(self.read_values(keys, intent))
+    }
+
+    fn levels(&self) -> Levels {
+        Levels {
+            pending_invalidations: self.records.pending_invalidations(&self.scope),
+            near_copies: 0,
+        }
     }
 
     fn is_shared(&self) -> bool {

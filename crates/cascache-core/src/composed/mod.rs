@@ -18,7 +18,7 @@ pub use self::options::{BatchEntries, SeedOnHit, SeedOnWrite};
 use crate::backend::{BoxFuture, Fill, Found, Intent, Revocation, Scope, Token, Ttl, VersionState};
 use crate::hooks::EventKind;
 use crate::key::KeySpace;
-use crate::store::{Filled, Store};
+use crate::store::{Filled, Levels, Store};
 use crate::{Codec, Error, ErrorKind, GenStore, IntoStore, LocalGenStore, Provider, WriteOutcome};
 
 /// How many calls to a provider one operation has under way at once.
@@ -100,6 +100,13 @@ struct ComposedStore<V, C> {
 impl<V: Send + Sync + 'static, C: Codec<V>> Store<V> for ComposedStore<V, C> {
     fn read<'a>(&'a self, keys: &'a [&'a str], intent: Intent) -> BoxFuture<'a, Vec<Found<V>>> {
         Box::pin(self.read_values(keys, intent))
+    }
+
+    fn levels(&self) -> Levels {
+        Levels {
+            pending_invalidations: self.parts.gen_store.pending_invalidations(&self.scope),
+            near_copies: 0,
+        }
     }
 
     fn is_shared(&self) -> bool {

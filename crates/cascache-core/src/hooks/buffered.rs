@@ -9,7 +9,8 @@ use crate::{Error, ErrorKind};
 /// Runs slow [`Hooks`] on a thread of their own, behind a bounded queue.
 ///
 /// The cache never waits: an event that does not fit is dropped and counted. Clones share the
-/// queue, and the thread ends with the last of them.
+/// queue, and the thread ends with the last of them. Only events pass through it: for spans and
+/// timings, give `TracingHooks` and `MetricsHooks` to the builder directly.
 ///
 /// ```
 /// use cascache_core::hooks::{Buffered, Event};

@@ -2,9 +2,12 @@
 
 mod buffered;
 mod event;
+pub(crate) mod watch;
 
 pub use buffered::Buffered;
 pub use event::{Event, EventKind, Reason};
+
+use self::watch::{Operation, Watcher};
 
 /// Receives a cache's events. Any closure over `&Event` will do.
 ///
@@ -29,6 +32,10 @@ pub use event::{Event, EventKind, Reason};
 pub trait Hooks: Send + Sync + 'static {
     /// Handles one event.
     fn on_event(&self, event: &Event<'_>);
+
+    /// Adds whatever is to follow `operation`.
+    #[doc(hidden)]
+    fn watch(&self, _operation: &Operation<'_>, _watchers: &mut Vec<Box<dyn Watcher>>) {}
 }
 
 impl<F: Fn(&Event<'_>) + Send + Sync + 'static> Hooks for F {
@@ -40,5 +47,9 @@ impl<F: Fn(&Event<'_>) + Send + Sync + 'static> Hooks for F {
 impl Hooks for Vec<Box<dyn Hooks>> {
     fn on_event(&self, event: &Event<'_>) {
         self.iter().for_each(|hooks| hooks.on_event(event));
+    }
+
+    fn watch(&self, operation: &Operation<'_>, watchers: &mut Vec<Box<dyn Watcher>>) {
+        self.iter().for_each(|hooks| hooks.watch(operation, watchers));
     }
 }
