@@ -8,8 +8,18 @@ use anyhow::{Context, Result, ensure};
 use crate::shell::root;
 
 /// Each module may import only those before it.
-const LAYERS: [&str; 9] =
-    ["config", "client", "transport", "board", "records", "near", "provider", "handle", "builder"];
+const LAYERS: [&str; 10] = [
+    "config",
+    "client",
+    "transport",
+    "board",
+    "records",
+    "near",
+    "provider",
+    "handle",
+    "builder",
+    "operator",
+];
 
 pub(crate) fn check() -> Result<()> {
     let source = root().join("crates/cascache-redis/src");

@@ -21,8 +21,12 @@
 //! | `fred` | yes | the fred client, which [`Redis::connect`] uses |
 //! | `redis-rs` | no | the redis-rs client, for [`RedisBuilder::client`] |
 //! | `tls` | no | `rediss://` URLs, through rustls |
+//! | `tracing` | no | a log of what happens to connections |
 
 pub mod client;
+/// For `cascache-cli`, which is pinned to this crate. Not part of the API.
+#[doc(hidden)]
+pub mod operator;
 
 mod board;
 mod builder;
@@ -34,6 +38,7 @@ mod records;
 mod transport;
 
 pub use builder::RedisBuilder;
+pub use config::Credentials;
 pub use handle::Redis;
 pub use near::{Near, WeightedNear};
 pub use provider::RedisProvider;

@@ -57,7 +57,7 @@ pub use cascache_core::{
 pub use cascache_quickcache::{MemoryStore, QuickCacheProvider};
 #[cfg(any(feature = "redis", feature = "redis-rs"))]
 pub use cascache_redis::{
-    Near, Redis, RedisBuilder, RedisProvider, RedisRecords, WeightedNear, client,
+    Credentials, Near, Redis, RedisBuilder, RedisProvider, RedisRecords, WeightedNear, client,
 };
 #[cfg(feature = "state")]
 #[doc(inline)]

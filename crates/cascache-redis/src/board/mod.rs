@@ -1,6 +1,7 @@
 //! The board of a namespace: where near nodes hold their leases and writers log invalidations.
 
 mod format;
+mod listing;
 mod wait;
 
 use std::time::{Duration, Instant};
@@ -11,10 +12,13 @@ use cascache_core::{Bytes, Error};
 
 pub use self::format::decode_any;
 pub(crate) use self::format::{Change, Position, Push, board_name};
+pub use self::listing::{ListedNode, Listing};
 pub(crate) use self::wait::{Appended, Member, Role};
 use crate::client::{Command, Reply};
 use crate::transport::{Arg, Op, Router, Script, number, unexpected};
 
+/// Fixed by the protocol: a board this old lists every node that has a lease. Also in `board.lua`.
+pub(crate) const LONGEST_LEASE: Duration = Duration::from_secs(2);
 /// How long a writer that is no node relies on its search for a board, in a Cluster.
 pub(crate) const SEARCH_LASTS: Duration = Duration::from_millis(100);
 
@@ -28,6 +32,7 @@ macro_rules! script {
 static RENEW: Script = script!("lua/nodes.lua", "lua/renew.lua");
 static LEAVE: Script = script!("lua/nodes.lua", "lua/leave.lua");
 static APPEND: Script = script!("lua/append.lua").last_and_by_key();
+static LIST: Script = script!("lua/list.lua");
 static STATUS: Script = script!("lua/status.lua");
 
 /// How a node renews.
@@ -99,7 +104,7 @@ impl<'a> Board<'a> {
         // Some writer may not have found the board yet. The margin is for drifting clocks.
         let unknown_for =
             (SEARCH_LASTS * 6 / 5).saturating_sub(Duration::from_millis(age.unsigned_abs()));
-        if self.router.is_cluster() && !unknown_for.is_zero() {
+        if self.router.is_sharded() && !unknown_for.is_zero() {
             sleep(unknown_for).await;
         }
         let entry = |entry: &Reply| {
@@ -126,7 +131,7 @@ impl<'a> Board<'a> {
     /// The op that logs one entry. It runs after all others in its pipeline.
     pub(crate) fn append_op(&self, entry: Bytes, role: &Role) -> Op {
         let patience = match role {
-            Role::Guest => "guest".into(),
+            Role::Guest | Role::Operator => "guest".into(),
             Role::Member(member) => number(member.patience().as_millis() as u64),
         };
         Op::per_key(&APPEND, self.name.clone(), [Arg::FreshToken, entry.into(), patience.into()])

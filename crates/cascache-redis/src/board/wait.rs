@@ -9,7 +9,7 @@ use cascache_core::hooks::EventKind;
 use cascache_core::internal::{Mutex, sleep, sleep_until};
 use tokio::sync::watch;
 
-use super::{Board, Position, Status};
+use super::{Board, LONGEST_LEASE, Position, Status};
 use crate::transport::Backoff;
 
 /// A node that takes this long to acknowledge is not just slow.
@@ -20,6 +20,9 @@ const SILENCE: Duration = Duration::from_millis(50);
 pub(crate) enum Role {
     /// It is no near cache, and takes part only if it finds a board.
     Guest,
+    /// It is no near cache either, but can afford to wait: if it finds no board, it waits out any
+    /// lease that a lost one may have granted. So it keeps the whole promise.
+    Operator,
     Member(Arc<Member>),
 }
 
@@ -56,9 +59,18 @@ pub(crate) struct Appended {
     pub(super) was_pushed: bool,
 }
 
+impl Appended {
+    fn found_no_board(&self) -> bool {
+        self.position.seq == 0
+    }
+}
+
 impl Board<'_> {
     /// Waits until every node has applied `entries` or has run out of lease.
     pub(crate) async fn await_nodes(&self, scope: &Scope, role: &Role, entries: &[Appended]) {
+        if matches!(role, Role::Operator) && entries.iter().any(Appended::found_no_board) {
+            sleep(LONGEST_LEASE).await;
+        }
         let (start, mut status) = (Instant::now(), Status::Unknown);
         for entry in entries.iter().filter(|entry| Instant::now() < entry.leases_end) {
             tokio::select! {
@@ -78,7 +90,7 @@ impl Board<'_> {
 
     /// Leaves in `latest` what was last in the way.
     async fn settled_by_poll(&self, role: &Role, entry: Position, latest: &mut Status) {
-        let first = Duration::from_millis(if let Role::Guest = role { 1 } else { 10 });
+        let first = Duration::from_millis(if let Role::Member(_) = role { 10 } else { 1 });
         let mut backoff = Backoff::new(first, SILENCE);
         loop {
             sleep(backoff.pause()).await;
@@ -94,6 +106,6 @@ async fn settled_by_push(role: &Role, entry: Position) {
     let reaches_entry = |settled: &Option<Position>| settled.is_some_and(|at| at.reaches(entry));
     match role {
         Role::Member(member) => drop(member.settled.subscribe().wait_for(reaches_entry).await),
-        Role::Guest => pending().await,
+        Role::Guest | Role::Operator => pending().await,
     }
 }

@@ -32,23 +32,17 @@ impl Fred {
             ServerConfig::Sentinel { service_name, username, password, .. } => {
                 Deployment::Sentinel {
                     service: service_name.clone(),
-                    credentials: Credentials {
-                        username: username.clone(),
-                        password: password.clone(),
-                    },
+                    credentials: Credentials::fixed(username.clone(), password.clone()),
                 }
             }
             _ => Deployment::Standalone,
         };
+        let seeds = config.server.hosts().iter().map(address).collect();
+        let credentials = Credentials::fixed(config.username.clone(), config.password.clone());
         let target = Target {
-            deployment,
-            seeds: config.server.hosts().iter().map(address).collect(),
-            credentials: Credentials {
-                username: config.username.clone(),
-                password: config.password.clone(),
-            },
             database: config.database.unwrap_or(0).into(),
-            tls: if config.uses_tls() { Tls::On { roots_pem: None } } else { Tls::Off },
+            tls: config.uses_tls().then(Tls::default),
+            ..Target::new(deployment, seeds, credentials)
         };
         let tcp = client.connection_config().tcp.clone();
         RedisBuilder::new(Ok(target)).client(Self { config, tcp })
@@ -63,19 +57,18 @@ impl RedisRs {
         let info = client.get_connection_info();
         let settings = info.redis_settings();
         let (seeds, tls) = match info.addr() {
-            ConnectionAddr::Tcp(host, port) => (vec![Address::new(host, *port)], Tls::Off),
+            ConnectionAddr::Tcp(host, port) => (vec![Address::new(host, *port)], None),
             ConnectionAddr::TcpTls { host, port, .. } => {
-                (vec![Address::new(host, *port)], Tls::On { roots_pem: None })
+                (vec![Address::new(host, *port)], Some(Tls::default()))
             }
-            _ => (Vec::new(), Tls::Off),
+            _ => (Vec::new(), None),
         };
-        let credentials = Credentials {
-            username: settings.username().map(str::to_owned),
-            password: settings.password().map(str::to_owned),
-        };
+        let [username, password] =
+            [settings.username(), settings.password()].map(|it| it.map(str::to_owned));
+        let credentials = Credentials::fixed(username, password);
         let database = u32::try_from(settings.db()).unwrap_or(u32::MAX);
         let target =
-            Target { deployment: Deployment::Standalone, seeds, credentials, database, tls };
+            Target { database, tls, ..Target::new(Deployment::Standalone, seeds, credentials) };
         RedisBuilder::new(Ok(target)).client(Self { own_address: Some(info.addr().clone()) })
     }
 }

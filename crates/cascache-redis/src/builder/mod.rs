@@ -2,6 +2,7 @@
 
 #[cfg(any(feature = "fred", feature = "redis-rs"))]
 mod configured_like;
+mod security;
 
 use std::fmt;
 use std::sync::Arc;
@@ -10,7 +11,7 @@ use std::time::Duration;
 use cascache_core::{Error, ErrorKind};
 
 use crate::client::Client;
-use crate::config::{Options, Stamps, Target, Tls};
+use crate::config::{CredentialSource, Options, Stamps, Target, Tls};
 use crate::handle::Redis;
 use crate::transport::{AnyClient, Dialer, Runtime};
 
@@ -30,7 +31,8 @@ use crate::transport::{AnyClient, Dialer, Runtime};
 pub struct RedisBuilder {
     target: Result<Target, Error>,
     client: Option<Arc<dyn AnyClient>>,
-    tls_roots: Option<Arc<str>>,
+    tls: Tls,
+    credential_source: Option<CredentialSource>,
     options: Options,
     runtime: fn() -> Result<Runtime, Error>,
 }
@@ -44,7 +46,7 @@ impl Redis {
     /// | Cluster | `redis-cluster://[user:password@]host:port[?node=host:port&node=..]` |
     /// | Sentinel | `redis-sentinel://[user:password@]host:port[/database]?sentinelServiceName=name[&node=host:port][&sentinelUsername=..][&sentinelPassword=..]` |
     ///
-    /// For TLS, write `rediss` in place of `redis`.
+    /// For TLS, write `rediss` in place of `redis`. `valkey` and `valkeys` mean the same.
     ///
     /// # Errors
     ///
@@ -61,8 +63,8 @@ impl Redis {
 
 impl RedisBuilder {
     fn new(target: Result<Target, Error>) -> Self {
-        let options = Options::default();
-        Self { target, client: None, tls_roots: None, options, runtime: Runtime::current }
+        let (client, tls, credential_source, options) = Default::default();
+        Self { target, client, tls, credential_source, options, runtime: Runtime::current }
     }
 
     /// The client library to use. Without this it is always fred, whichever features are on.
@@ -137,17 +139,12 @@ impl RedisBuilder {
         self
     }
 
-    /// The certificates, in PEM, that a `rediss` URL trusts in place of the system's.
-    pub fn tls_roots(mut self, pem: &str) -> Self {
-        self.tls_roots = Some(pem.into());
-        self
-    }
-
     /// **Gives up the promise across restarts and failovers.** A server that reloads a snapshot,
     /// or a lagging replica that is promoted, can then bring invalidated values back.
     ///
-    /// In return the cache stays warm through them, and works where `INFO` is denied. All processes
-    /// of a namespace should agree on this, or they discard each other's entries.
+    /// In return the cache stays warm through them, and works where `INFO` is denied, has no
+    /// replication id, or speaks for only one of several shards behind an address. All processes of a
+    /// namespace should agree on this, or they discard each other's entries.
     pub fn allow_stale_after_failover(mut self) -> Self {
         self.options.stamps = Stamps::Ignored;
         self
@@ -157,8 +154,8 @@ impl RedisBuilder {
     ///
     /// # Errors
     ///
-    /// If an option or the URL is wrong, or a server is unreachable, too old, or refuses the
-    /// credentials or `INFO`.
+    /// If an option or the URL is wrong, or a server is unreachable, too old, refuses the
+    /// credentials, or cannot show that it has not been rolled back.
     pub async fn connect(self) -> Result<Redis, Error> {
         let redis = self.connect_lazy()?;
         redis.backend.router().ready().await?;
@@ -178,18 +175,9 @@ impl RedisBuilder {
         if target.seeds.iter().all(|seed| seed.port == 0) {
             return Err(config("cascache reaches Redis over TCP only; give it a host and a port"));
         }
-        match (&mut target.tls, self.tls_roots) {
-            (_, None) => {}
-            (Tls::On { roots_pem }, Some(pem)) if pem.contains("BEGIN CERTIFICATE") => {
-                *roots_pem = Some(pem);
-            }
-            _ => {
-                return Err(Error::bad_option(
-                    "tls_roots",
-                    "needs PEM certificates and a rediss URL",
-                ));
-            }
-        }
+        self.tls.check(target.tls.is_some())?;
+        target.tls = target.tls.and(Some(self.tls));
+        target.credential_source = self.credential_source;
         let client = self.client.or_else(default_client).ok_or_else(|| {
             config("no Redis client is chosen: enable the feature `redis` (`fred` in cascache-redis), or pass \
                     `client::redis_v1::RedisRs::new()` to `Redis::builder(url).client(..)`")

@@ -14,11 +14,12 @@ use fred::prelude::{
     ClientLike, Config, ConnectionConfig, EventInterface, Expiration, FredResult, KeysInterface,
     PerformanceConfig, PubsubInterface, ServerConfig, SetOptions,
 };
+use fred::socket2::TcpKeepalive;
 use fred::types::{ClusterHash, ConnectHandle, CustomCommand, InfoKind, RespVersion, Value};
 use futures_util::FutureExt;
 use tokio::sync::broadcast::error::RecvError;
 
-use super::{Channels, Client, Command, Reply, Server, without_arguments};
+use super::{Channels, Client, Command, KEEPALIVE, Reply, Server, without_arguments};
 
 /// fred drops the messages that a subscriber lags behind by more than this.
 const MESSAGE_BACKLOG: usize = 512;
@@ -50,6 +51,7 @@ impl Fred {
             ..ConnectionConfig::default()
         };
         settings.tcp.nodelay = Some(true);
+        settings.tcp.keepalive.get_or_insert(TcpKeepalive::new().with_time(KEEPALIVE));
         let client =
             fred::clients::Client::new(self.config_for(server)?, performance, Some(settings), None);
         let mut connection = FredConnection { client: client.clone(), task: client.connect() };
@@ -75,13 +77,38 @@ impl Fred {
         config.version = RespVersion::RESP2;
         config.fail_fast = true;
         #[cfg(feature = "tls")]
-        if server.uses_tls() && (config.tls.is_none() || server.tls_roots().is_some()) {
-            config.tls = Some(tls_config(server)?.into());
+        if server.uses_tls() {
+            self.set_tls(&mut config, server)?;
         }
         if server.uses_tls() && !config.uses_tls() {
             return Err(crate::config::tls_is_not_built_in());
         }
         Ok(config)
+    }
+
+    #[cfg(feature = "tls")]
+    fn set_tls(&self, config: &mut Config, server: &Server) -> Result<(), Error> {
+        use fred::types::config::{TlsConnector, TlsHostMapping};
+
+        let mapped_name = || {
+            let TlsHostMapping::Custom(mapping) = &self.config.tls.as_ref()?.hostnames else {
+                return None;
+            };
+            mapping.map(&server.host().parse().ok()?, &self.config.server.hosts().first()?.host)
+        };
+        let name = mapped_name().or(server.tls_server_name().map(str::to_owned));
+        config.server = ServerConfig::Centralized {
+            server: fred::prelude::Server::new_with_tls(server.host(), server.port(), name),
+        };
+        let own = match self.config.tls.as_ref().map(|tls| &tls.connector) {
+            Some(TlsConnector::Rustls(connector)) => Some(&**connector.config()),
+            // Another crate has turned on fred's native TLS, to which no option but the name applies.
+            #[allow(unreachable_patterns, reason = "without that, there is no other connector")]
+            Some(_) if !server.has_tls_certificates() => return Ok(()),
+            _ => None,
+        };
+        config.tls = Some(super::tls::config(server, own)?.into());
+        Ok(())
     }
 }
 
@@ -133,8 +160,19 @@ impl FredConnection {
 impl Drop for FredConnection {
     fn drop(&mut self) {
         self.task.abort();
+        // The task would have done this at its end.
+        (**self.client.inner()).abort_credential_refresh_task();
     }
 }
+
+/// Stands in for fred's own method, which exists only if another crate turns on the feature
+/// `credential-provider`. If this crate did, that would change fred for the whole program.
+#[allow(dead_code, reason = "fred's own method comes first")]
+trait NoCredentialRefresh {
+    fn abort_credential_refresh_task(&self) {}
+}
+
+impl<T> NoCredentialRefresh for T {}
 
 impl Client for Fred {
     type Connection = FredConnection;
@@ -183,10 +221,7 @@ impl Client for Fred {
         channel: &'a str,
         on_message: &'a (dyn Fn(&[u8]) + Send + Sync),
     ) -> BoxFuture<'a, Result<(), Error>> {
-        Box::pin(async move {
-            self.subscribe_all(server, Channels::only(channel), &|_, message| on_message(message))
-                .await
-        })
+        Box::pin(super::subscribe_to_one(self, server, channel, on_message))
     }
 
     fn subscribe_all<'a>(
@@ -237,10 +272,12 @@ fn reply(value: Value) -> Reply {
     }
 }
 
-/// fred has no kind for it, but only the server's errors begin with a code in capitals.
+/// fred has no kind for it, but only the server's errors begin with a code in capitals. Envoy's
+/// have none.
 fn is_from_server(error: &fred::error::Error) -> bool {
     let code = error.details().split(' ').next().unwrap_or_default();
-    code.len() > 2 && code.bytes().all(|letter| letter.is_ascii_uppercase())
+    code == "unsupported"
+        || (code.len() > 2 && code.bytes().all(|letter| letter.is_ascii_uppercase()))
 }
 
 fn failure(error: fred::error::Error) -> Error {
@@ -262,22 +299,6 @@ fn failure(error: fred::error::Error) -> Error {
 
 fn lost() -> Error {
     Error::new(ErrorKind::Unavailable, "the connection was lost")
-}
-
-#[cfg(feature = "tls")]
-fn tls_config(server: &Server) -> Result<rustls::ClientConfig, Error> {
-    use rustls::pki_types::{CertificateDer, pem::PemObject};
-
-    let mut roots = rustls::RootCertStore::empty();
-    roots.add_parsable_certificates(match server.tls_roots() {
-        Some(pem) => CertificateDer::pem_slice_iter(pem.as_bytes()).flatten().collect(),
-        None => rustls_native_certs::load_native_certs().certs,
-    });
-    let builder = rustls::ClientConfig::builder_with_provider(super::crypto_provider());
-    let builder = builder
-        .with_safe_default_protocol_versions()
-        .map_err(|error| Error::new(ErrorKind::Config, error.to_string()))?;
-    Ok(builder.with_root_certificates(roots).with_no_client_auth())
 }
 
 impl fmt::Debug for Fred {

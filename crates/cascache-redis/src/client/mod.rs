@@ -8,6 +8,8 @@ mod channels;
 pub mod fred_v10;
 #[cfg(feature = "redis-rs")]
 pub mod redis_v1;
+#[cfg(all(feature = "tls", any(feature = "fred", feature = "redis-rs")))]
+mod tls;
 
 use std::fmt;
 
@@ -84,13 +86,20 @@ pub trait Client: Send + Sync + 'static {
     }
 }
 
-/// The provider that the program has installed, or else ring.
-#[cfg(all(feature = "tls", any(feature = "fred", feature = "redis-rs")))]
-#[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds everywhere")]
-fn crypto_provider() -> std::sync::Arc<rustls::crypto::CryptoProvider> {
-    let installed = rustls::crypto::CryptoProvider::get_default().cloned();
-    installed.unwrap_or_else(|| rustls::crypto::ring::default_provider().into())
+/// [`Client::subscribe`], for a client that implements [`Client::subscribe_all`].
+#[cfg(any(feature = "fred", feature = "redis-rs"))]
+async fn subscribe_to_one(
+    client: &impl Client,
+    server: &Server,
+    channel: &str,
+    on_message: &(dyn Fn(&[u8]) + Send + Sync),
+) -> Result<(), Error> {
+    client.subscribe_all(server, Channels::only(channel), &|_, message| on_message(message)).await
 }
+
+/// An idle socket is probed after this long, which is well before a NAT or a load balancer forgets it.
+#[cfg(any(feature = "fred", feature = "redis-rs"))]
+const KEEPALIVE: std::time::Duration = std::time::Duration::from_secs(30);
 
 /// The server's "unknown command" goes on to quote the arguments: a value, or a password.
 pub(crate) fn without_arguments(error: &str) -> &str {

@@ -1,12 +1,17 @@
 //! Options, URLs, addresses and credentials.
 
+mod credentials;
 mod options;
 mod server;
 mod target;
+mod tls;
 
+pub(crate) use credentials::CredentialSource;
+pub use credentials::Credentials;
 pub(crate) use options::{Options, Stamps};
+pub(crate) use server::Address;
 pub use server::Server;
-pub(crate) use server::{Address, Credentials, Tls};
 #[cfg(any(feature = "fred", feature = "redis-rs"))]
 pub(crate) use target::tls_is_not_built_in;
 pub(crate) use target::{Deployment, Target};
+pub(crate) use tls::Tls;

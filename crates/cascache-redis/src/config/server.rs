@@ -1,5 +1,7 @@
 use std::fmt;
-use std::sync::Arc;
+use std::net::IpAddr;
+
+use super::{Credentials, Tls};
 
 /// A server to connect to, and how.
 #[derive(Debug, Clone)]
@@ -7,25 +9,13 @@ pub struct Server {
     pub(crate) address: Address,
     pub(crate) credentials: Credentials,
     pub(crate) database: u32,
-    pub(crate) tls: Tls,
+    pub(crate) tls: Option<Tls>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(crate) struct Address {
     pub(crate) host: String,
     pub(crate) port: u16,
-}
-
-#[derive(Clone, Default)]
-pub(crate) struct Credentials {
-    pub(crate) username: Option<String>,
-    pub(crate) password: Option<String>,
-}
-
-#[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) enum Tls {
-    Off,
-    On { roots_pem: Option<Arc<str>> },
 }
 
 impl Server {
@@ -56,15 +46,35 @@ impl Server {
 
     /// Whether the connection must use TLS.
     pub fn uses_tls(&self) -> bool {
-        self.tls != Tls::Off
+        self.tls.is_some()
     }
 
     /// The certificates to trust in place of the system's, in PEM.
     pub fn tls_roots(&self) -> Option<&str> {
-        match &self.tls {
-            Tls::On { roots_pem } => roots_pem.as_deref(),
-            Tls::Off => None,
-        }
+        self.tls.as_ref()?.roots.as_deref()
+    }
+
+    /// The only certificates that the server may present, in PEM. Nothing else is then checked of them.
+    pub fn tls_pinned_certificate(&self) -> Option<&str> {
+        self.tls.as_ref()?.pinned.as_deref()
+    }
+
+    /// The certificate chain to present to the server, and its key, in PEM.
+    pub fn tls_client_certificate(&self) -> Option<(&str, &str)> {
+        self.tls.as_ref()?.client_certificate.as_ref().map(|(chain, key)| (&**chain, &**key))
+    }
+
+    /// The name that the server's certificate must be valid for, in place of its host.
+    pub fn tls_server_name(&self) -> Option<&str> {
+        self.tls.as_ref()?.server_name.as_deref()
+    }
+}
+
+#[cfg(all(feature = "tls", any(feature = "fred", feature = "redis-rs")))]
+impl Server {
+    pub(crate) fn has_tls_certificates(&self) -> bool {
+        self.tls_roots().or(self.tls_pinned_certificate()).is_some()
+            || self.tls_client_certificate().is_some()
     }
 }
 
@@ -79,6 +89,10 @@ impl Address {
         Self { host: host.trim_matches(['[', ']']).to_owned(), port }
     }
 
+    pub(crate) fn is_ip(&self) -> bool {
+        self.host.parse::<IpAddr>().is_ok()
+    }
+
     /// A Cluster node that does not know its public name leaves it out, meaning the one we reached.
     pub(crate) fn or_host_of(self, speaker: &Self) -> Self {
         if self.host.is_empty() { Self::new(&speaker.host, self.port) } else { self }
@@ -88,11 +102,5 @@ impl Address {
 impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}:{}", self.host, self.port)
-    }
-}
-
-impl fmt::Debug for Credentials {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Credentials").field("username", &self.username).finish_non_exhaustive()
     }
 }

@@ -4,7 +4,7 @@ use cascache_core::{Error, ErrorKind};
 use percent_encoding::percent_decode_str;
 use url::Url;
 
-use super::{Address, Credentials, Server, Tls};
+use super::{Address, CredentialSource, Credentials, Server, Tls};
 
 #[derive(Debug, Clone)]
 pub(crate) struct Target {
@@ -13,7 +13,11 @@ pub(crate) struct Target {
     pub(crate) seeds: Vec<Address>,
     pub(crate) credentials: Credentials,
     pub(crate) database: u32,
-    pub(crate) tls: Tls,
+    pub(crate) tls: Option<Tls>,
+    /// Asked in place of `credentials`.
+    pub(crate) credential_source: Option<CredentialSource>,
+    /// The URL ends in `#insecure`, which other clients honour.
+    pub(crate) says_insecure: bool,
 }
 
 #[derive(Debug, Clone)]
@@ -29,8 +33,8 @@ impl Target {
         let url = Url::parse(url).map_err(|error| bad_url(&error.to_string()))?;
         let (protocol, deployment) = url.scheme().split_once('-').unwrap_or((url.scheme(), ""));
         let tls = match protocol {
-            "redis" => Tls::Off,
-            "rediss" => Tls::On { roots_pem: None },
+            "redis" | "valkey" => None,
+            "rediss" | "valkeys" => Some(Tls::default()),
             _ => return Err(bad_url("its scheme is unknown")),
         };
         let mut query = Query::parse(&url)?;
@@ -40,7 +44,9 @@ impl Target {
             "sentinel" => {
                 let service = query.service.take();
                 let service = service.ok_or_else(|| bad_url("it lacks `?sentinelServiceName=`"))?;
-                (Deployment::Sentinel { service, credentials: query.sentinel_credentials }, 26379)
+                let credentials =
+                    Credentials::fixed(query.sentinel_username, query.sentinel_password);
+                (Deployment::Sentinel { service, credentials }, 26379)
             }
             _ => return Err(bad_url("its scheme is unknown")),
         };
@@ -62,11 +68,19 @@ impl Target {
         if database != 0 && matches!(deployment, Deployment::Cluster) {
             return Err(bad_url("a Cluster has only database 0"));
         }
-        let credentials = Credentials {
-            username: decode(url.username())?,
-            password: decode(url.password().unwrap_or(""))?,
-        };
-        Ok(Self { deployment, seeds, credentials, database, tls })
+        let credentials =
+            Credentials::fixed(decode(url.username())?, decode(url.password().unwrap_or(""))?);
+        let says_insecure = url.fragment() == Some("insecure");
+        Ok(Self { database, tls, says_insecure, ..Self::new(deployment, seeds, credentials) })
+    }
+
+    pub(crate) fn new(
+        deployment: Deployment,
+        seeds: Vec<Address>,
+        credentials: Credentials,
+    ) -> Self {
+        let (database, tls, credential_source, says_insecure) = Default::default();
+        Self { deployment, seeds, credentials, database, tls, credential_source, says_insecure }
     }
 
     pub(crate) fn is_cluster(&self) -> bool {
@@ -83,14 +97,21 @@ impl Target {
         Server { address: address.clone(), credentials, database: self.database, tls }
     }
 
-    /// How to reach the server at `address` that knows where the primaries are.
-    pub(crate) fn directory(&self, address: &Address) -> Server {
-        match &self.deployment {
-            Deployment::Sentinel { credentials, .. } => {
-                Server { credentials: credentials.clone(), database: 0, ..self.server(address) }
-            }
-            Deployment::Standalone | Deployment::Cluster => self.server(address),
-        }
+    /// How to reach the Sentinel at `address`, if there are Sentinels.
+    pub(crate) fn sentinel(&self, address: &Address) -> Option<Server> {
+        let Deployment::Sentinel { credentials, .. } = &self.deployment else { return None };
+        Some(Server { credentials: credentials.clone(), database: 0, ..self.server(address) })
+    }
+
+    /// `server` under the name in the URL, if it was announced by its IP address alone. Hosted
+    /// services give all their nodes a certificate for that name.
+    pub(crate) fn under_seed_name(&self, server: &Server) -> Option<Server> {
+        let tls =
+            server.tls.as_ref().filter(|tls| tls.server_name.is_none() && tls.pinned.is_none())?;
+        let is_announced = server.address.is_ip() && !self.seeds.contains(&server.address);
+        let seed = self.seeds.iter().find(|seed| is_announced && !seed.is_ip())?;
+        let tls = Some(Tls { server_name: Some(seed.host.clone()), ..tls.clone() });
+        Some(Server { tls, ..server.clone() })
     }
 }
 
@@ -98,7 +119,8 @@ impl Target {
 struct Query {
     nodes: Vec<Address>,
     service: Option<String>,
-    sentinel_credentials: Credentials,
+    sentinel_username: Option<String>,
+    sentinel_password: Option<String>,
 }
 
 impl Query {
@@ -110,8 +132,8 @@ impl Query {
                     Address::parse(&value).ok_or_else(|| bad_url("a `node` is not host:port"))?,
                 ),
                 "sentinelServiceName" => query.service = Some(value.into()),
-                "sentinelUsername" => query.sentinel_credentials.username = Some(value.into()),
-                "sentinelPassword" => query.sentinel_credentials.password = Some(value.into()),
+                "sentinelUsername" => query.sentinel_username = Some(value.into()),
+                "sentinelPassword" => query.sentinel_password = Some(value.into()),
                 _ => return Err(bad_url("it has an unknown parameter")),
             }
         }
@@ -151,7 +173,7 @@ mod tests {
         let target = Target::parse(url).unwrap();
         assert_eq!(target.seeds, [Address::new("::1", 26379), Address::new("b", 7)]);
         let (server, sentinel) =
-            (target.server(&target.seeds[0]), target.directory(&target.seeds[0]));
+            (target.server(&target.seeds[0]), target.sentinel(&target.seeds[0]).unwrap());
         assert_eq!((server.username(), server.password()), (Some("app"), Some("p@ss")));
         assert_eq!((server.database(), server.uses_tls()), (2, true));
         assert_eq!(
@@ -159,6 +181,17 @@ mod tests {
             (None, Some("s"), 0)
         );
         assert!(!format!("{target:?}").contains("p@ss"));
+    }
+
+    #[test]
+    fn valkey_is_another_word_for_redis() {
+        for rest in
+            ["://host/1", "s://host", "-cluster://host", "s-sentinel://host?sentinelServiceName=a"]
+        {
+            let [valkey, redis] =
+                ["valkey", "redis"].map(|word| Target::parse(&format!("{word}{rest}")));
+            assert_eq!(format!("{:?}", valkey.unwrap()), format!("{:?}", redis.unwrap()));
+        }
     }
 
     #[test]

@@ -115,6 +115,10 @@ impl<V: Clone> Copies<V> {
         }
     }
 
+    pub(super) fn count(&self) -> usize {
+        self.shards.write_each().map(|shard| shard.map.count()).sum()
+    }
+
     pub(super) fn serve_until(&self, until: Duration) {
         self.lease_until.store(nanos(until), SeqCst);
     }

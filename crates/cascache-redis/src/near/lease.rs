@@ -6,8 +6,6 @@ use cascache_core::Bytes;
 
 use crate::board::{Change, Position, Renewal};
 
-/// Fixed by the protocol: a board this old lists every node that has a lease. Also in `board.lua`.
-pub(super) const LONGEST_LEASE: Duration = Duration::from_secs(2);
 /// A node gives up this share of its lease, in case its clock is slower than the others.
 const DRIFT_MARGIN: u32 = 10;
 

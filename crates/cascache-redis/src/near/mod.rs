@@ -17,10 +17,9 @@ use cascache_quickcache::internal::Capacity;
 use tokio::sync::oneshot;
 
 use self::copies::{Copies, Weigher};
-use self::lease::LONGEST_LEASE;
 use self::node::Node;
 use self::store::NearStore;
-use crate::board::{Member, Role};
+use crate::board::{LONGEST_LEASE, Member, Role};
 use crate::records::{Backend, RedisRecords};
 
 const SHORTEST_LEASE: Duration = Duration::from_millis(50);

@@ -6,7 +6,7 @@ use std::time::Duration;
 use cascache_core::backend::{
     BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, Ttl, VersionState,
 };
-use cascache_core::internal::{Filled, Mutex, Store};
+use cascache_core::internal::{Filled, Levels, Mutex, Store};
 use cascache_core::{Error, WriteOutcome};
 use tokio::sync::oneshot;
 
@@ -124,6 +124,10 @@ impl<V: Clone + Send + Sync + 'static> Store<V> for NearStore<V> {
 
     fn peek_version(&self, key: &str, now: Duration) -> Option<Token> {
         self.copy(key, now, |copy| Some(copy.token))
+    }
+
+    fn levels(&self) -> Levels {
+        Levels { near_copies: self.copies.count(), ..self.remote.levels() }
     }
 
     fn is_shared(&self) -> bool {

@@ -1,6 +1,7 @@
 //! What all the stores of one connection share, and how it is closed.
 
 use std::fmt;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -24,6 +25,8 @@ pub(super) struct Shared {
     pub(super) router: Router,
     pub(super) outbox: Outbox,
     pub(super) searches: Searches,
+    /// How many records have been found by `clear` and deleted.
+    pub(super) cleared: AtomicUsize,
     queues: Mutex<Vec<Weak<dyn WriteQueue>>>,
 }
 
@@ -50,6 +53,7 @@ impl Backend {
                 router: Router::start(dialer, runtime, repeat_invalidations),
                 outbox,
                 searches: Searches::default(),
+                cleared: AtomicUsize::new(0),
                 queues: Mutex::default(),
             }
         });
@@ -63,6 +67,10 @@ impl Backend {
     #[inline]
     pub(crate) fn outbox(&self) -> &Outbox {
         &self.shared.outbox
+    }
+
+    pub(crate) fn cleared(&self) -> usize {
+        self.shared.cleared.load(Relaxed)
     }
 
     pub(crate) fn drain_on_close(&self, queue: Weak<dyn WriteQueue>) {

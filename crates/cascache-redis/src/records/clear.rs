@@ -3,6 +3,7 @@
 //! A scan finds every record that exists from its start to its end, and a record made after the
 //! start belongs to a load that began after it too.
 
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use cascache_core::backend::Scope;
@@ -27,9 +28,11 @@ pub(super) async fn clear(shared: &Shared, scope: &Scope) -> Result<(), Error> {
         if let Some(before) = scan.resting_slots().await? {
             while let Some(names) = scan.step().await? {
                 let own = names.into_iter().filter(|name| name.starts_with(prefix.as_bytes()));
-                router
-                    .run_all(own.map(|name| Op::per_key(&scripts::INVALIDATE, name, [])).collect())
-                    .await?;
+                let deletes: Vec<_> =
+                    own.map(|name| Op::per_key(&scripts::INVALIDATE, name, [])).collect();
+                let count = deletes.len();
+                router.run_all(deletes).await?;
+                shared.cleared.fetch_add(count, Relaxed);
             }
             if scan.resting_slots().await? == Some(before) && shared.outbox.failovers() == failovers
             {

@@ -39,7 +39,9 @@ impl Shared {
         let deletes = match origin.role {
             _ if keys.is_empty() => return Ok(()),
             Role::Guest => self.end_as_guest(origin, keys, how).await?,
-            Role::Member(_) => Box::pin(self.end_as_member(origin, keys, how)).await?,
+            Role::Member(_) | Role::Operator => {
+                Box::pin(self.end_and_log(origin, keys, how)).await?
+            }
         };
         deletes.into_result(keys)
     }
@@ -52,14 +54,16 @@ impl Shared {
         how: Ending<'_>,
     ) -> Result<Deletes, Error> {
         let scope = &origin.scope;
-        let (deletes, has_board) = if self.router.is_cluster() {
-            let search = self.search_for_board(scope);
-            (self.delete(scope, keys, how, None).await.0, Box::pin(search).await)
-        } else {
-            // Given a board, the script tells whether it exists.
-            let (deletes, exists) =
-                self.delete(scope, keys, how, Some(how.op(board_name(scope).into()))).await;
-            (deletes, exists.map_or(Ok(true), |answer| Ok(answer?.reply.into_int()? == 1)))
+        let search = self.router.is_sharded().then(|| self.search_for_board(scope));
+        // Given a board, the script tells whether it exists.
+        let question = search.is_none().then(|| how.op(board_name(scope).into()));
+        let (deletes, exists) = self.delete(scope, keys, how, question).await;
+        let has_board = match (search, exists) {
+            (Some(search), _) => Box::pin(search).await,
+            (None, Some(exists)) if !self.router.is_sharded() => {
+                exists.and_then(|it| Ok(it.reply.into_int()? == 1))
+            }
+            (None, _) => Box::pin(self.search_for_board(scope)).await,
         };
         match has_board {
             Ok(true) if deletes.any_succeeded() => {
@@ -76,7 +80,7 @@ impl Shared {
     }
 
     /// On one server the entry follows the deletes in their pipeline, which saves a round trip.
-    async fn end_as_member(
+    async fn end_and_log(
         &self,
         origin: &Origin,
         keys: &[&str],
@@ -84,15 +88,18 @@ impl Shared {
     ) -> Result<Deletes, Error> {
         let (Origin { scope, role }, change) = (origin, Change::Keys(keys.to_vec()));
         let board = Board::of(&self.router, scope);
-        let entries = (!self.router.is_cluster() && keys.len() <= MOST_KEYS_WITH_ENTRY)
+        let entries = (!self.router.is_sharded() && keys.len() <= MOST_KEYS_WITH_ENTRY)
             .then(|| change.encode());
         let append = match entries.as_deref() {
             Some([entry]) => Some(board.append_op(entry.clone(), role)),
             _ => None,
         };
         let (deletes, appended) = self.delete(scope, keys, how, append).await;
-        // A delete that was sent again ran after the entry, and needs a new one.
-        let appended = appended.and_then(Result::ok).filter(|entry| deletes.all_came_with(entry));
+        // A delete that was sent again ran after the entry, and needs a new one. So may one on a
+        // server that has just turned out to have shards.
+        let is_in_order =
+            |entry: &Answer| deletes.all_came_with(entry) && !self.router.is_sharded();
+        let appended = appended.and_then(Result::ok).filter(is_in_order);
         match appended.and_then(|entry| Appended::read(&entry.reply).ok()) {
             Some(entry) => board.await_nodes(scope, role, &[entry]).await,
             None if deletes.any_succeeded() => Box::pin(self.announce(origin, change)).await?,

@@ -18,6 +18,7 @@ use crate::transport::Stamp;
 
 const MARK: u8 = 0xC1;
 const FORMAT: u8 = 1;
+const HEADER_LEN: usize = 3;
 const HOLD_LEN: usize = 16;
 
 #[derive(Clone, PartialEq, Eq)]
@@ -76,6 +77,21 @@ impl Record {
             _ => Ok(self),
         }
     }
+}
+
+/// The stamp of a record that is reserved or filled.
+pub(super) fn stamp_of(record: &[u8]) -> Option<Stamp> {
+    record.get(HEADER_LEN..)?.first_chunk().copied().map(Stamp)
+}
+
+/// The writer and the expiry of each hold in a record that is held.
+pub(super) fn holds_in(record: &[u8]) -> impl Iterator<Item = (Token, u64)> {
+    let (fields, _) = record.get(HEADER_LEN..).unwrap_or_default().as_chunks();
+    fields
+        .as_chunks()
+        .0
+        .iter()
+        .map(|&[writer, expiry]| (token_of(writer), u64::from_be_bytes(expiry)))
 }
 
 pub(super) fn token_of(bytes: [u8; 8]) -> Token {

@@ -6,6 +6,7 @@ mod claims;
 mod clear;
 mod end_versions;
 mod format;
+mod inspect;
 mod invalidate;
 mod lookup;
 mod misses;
@@ -25,6 +26,7 @@ use cascache_wire::internal::Annotated;
 pub(crate) use self::backend::Backend;
 pub use self::backend::WriteQueue;
 pub use self::format::decode_any;
+pub use self::inspect::{Contents, InspectedSource, Inspection, Value};
 pub(crate) use self::lookup::discard_op;
 use self::lookup::{Via, Want};
 use self::misses::RecentMisses;
@@ -159,6 +161,10 @@ impl GenStore for RedisRecords {
     ) -> BoxFuture<'a, Result<(), Error>> {
         let origin = Origin { scope: scope.clone(), role: self.role.clone() };
         Box::pin(self.backend.shared.revoke(origin, what))
+    }
+
+    fn pending_invalidations(&self, scope: &Scope) -> usize {
+        self.backend.outbox().count(scope.namespace())
     }
 
     fn close<'a>(&'a self, scope: &'a Scope) -> BoxFuture<'a, Result<(), Error>> {

@@ -13,6 +13,7 @@ pub(super) static LOOKUP: Script = script!("lua/lookup.lua").returning_values();
 pub(super) static FILL: Script = script!("lua/fill.lua");
 pub(super) static CONFIRM: Script = script!("lua/confirm.lua");
 pub(super) static VERSIONS: Script = script!("lua/holds.lua", "lua/versions.lua");
+pub(super) static INSPECT: Script = script!("lua/inspect.lua");
 pub(super) static KEEP: Script = script!("lua/keep.lua");
 pub(super) static RETIRE: Script = script!("lua/retire.lua");
 pub(super) static DISCARD: Script = script!("lua/discard.lua");

@@ -21,6 +21,15 @@ impl RedisRecords {
         if self.via() == Via::Get && !self.sizes.are_known_to_be_large() {
             return self.timed_states(scope, keys, Want::Look, Via::Get).await;
         }
+        self.versions_by_script(scope, keys).await
+    }
+
+    /// The same with no value fetched, and no bad record deleted.
+    pub(super) async fn versions_by_script(
+        &self,
+        scope: &Scope,
+        keys: &[&str],
+    ) -> Result<Vec<Timed>, Error> {
         // Asked before the read, as in `lookup`.
         let outbox = self.backend.outbox();
         let is_pending: Vec<_> =

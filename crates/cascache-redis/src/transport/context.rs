@@ -1,7 +1,7 @@
 //! What the tasks of one connection share.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 
 use cascache_core::backend::Token;
 use cascache_core::internal::Mutex;
@@ -20,6 +20,8 @@ pub(super) struct Context {
     pub(super) on_failover: Box<dyn Fn() + Send + Sync>,
     /// Under Sentinel, the primary that a majority of the URL's Sentinels name just now.
     pub(super) confirmed_primary: Mutex<Option<Address>>,
+    /// Whether some server has turned out to spread keys over shards behind its address.
+    pub(super) has_hidden_shards: AtomicBool,
     refresh: watch::Sender<()>,
     /// Zero, and then random after each reconnect.
     salt: AtomicU64,
@@ -32,12 +34,26 @@ impl Context {
         on_failover: Box<dyn Fn() + Send + Sync>,
     ) -> Self {
         let timekeeper = Timekeeper::new(runtime.clone(), dialer.options.timeout);
-        let (confirmed_primary, refresh, salt) = Default::default();
-        Self { dialer, runtime, timekeeper, on_failover, confirmed_primary, refresh, salt }
+        let (confirmed_primary, has_hidden_shards, refresh, salt) = Default::default();
+        Self {
+            dialer,
+            runtime,
+            timekeeper,
+            on_failover,
+            confirmed_primary,
+            has_hidden_shards,
+            refresh,
+            salt,
+        }
     }
 
     pub(super) fn options(&self) -> &Options {
         &self.dialer.options
+    }
+
+    /// Whether two keys may be on different servers, which run their commands in any order.
+    pub(super) fn is_sharded(&self) -> bool {
+        self.dialer.target.is_cluster() || self.has_hidden_shards.load(SeqCst)
     }
 
     /// Asks for the primaries to be looked up again.

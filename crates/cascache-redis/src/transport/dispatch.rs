@@ -162,7 +162,7 @@ impl Router {
 pub(crate) struct Answers(std::vec::IntoIter<Outcome>);
 
 impl Answers {
-    fn only(mut self) -> Result<Answer, Error> {
+    pub(crate) fn only(mut self) -> Result<Answer, Error> {
         self.next().expect("one op has one answer")
     }
 }

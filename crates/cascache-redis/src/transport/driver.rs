@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
@@ -17,19 +17,24 @@ use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use super::call::{Outcome, Request};
 use super::context::Context;
+use super::fitness::{Quirks, hidden_shards};
 use super::link::{Link, timed_out};
 use super::pipeline::{Peer, Pipeline, Shortcuts};
 use super::probe::{Probed, Prober};
 use super::queues::Queues;
 use super::replication::Replicas;
 use super::runtime::TICKS;
+use super::trace::{Change, trace};
 use super::window::{Room, Silence, Window};
 use super::{Backoff, Stamp};
 use crate::client::{Command, Reply};
-use crate::config::Address;
+use crate::config::{Address, Stamps};
 
 /// How long reads write no placeholders after the server has refused one.
 const FULL_FOR: Duration = Duration::from_secs(1);
+
+/// Two cuts within this time, with no answer between them, have one cause.
+const CUTS_IN_A_ROW: Duration = Duration::from_secs(2);
 
 /// What the task tells the callers.
 #[derive(Default)]
@@ -59,7 +64,7 @@ enum Break {
     Cut(Error),
     /// A reply to this many reads is still coming, while the server has answered on a spare link. Its
     /// calls go again on that one, in smaller parts.
-    Clogged(usize, Opened),
+    Clogged(usize, Box<Opened>),
     /// The server is silent or unfit.
     Down(Error),
 }
@@ -94,6 +99,10 @@ struct Driver {
     replicas: Replicas,
     is_suspect: bool,
     full_until: Option<Instant>,
+    /// Whether the link has answered any request.
+    has_served: bool,
+    /// When a link was last cut, if no request has been answered since.
+    cut_at: Option<Instant>,
 }
 
 /// Runs until the primary's handle is dropped.
@@ -103,22 +112,32 @@ pub(super) async fn run(
     queues: Queues,
     status: Arc<Status>,
 ) {
-    let (stamp, replicas, is_suspect, full_until) = Default::default();
-    let mut driver =
-        Driver { context, address, queues, status, stamp, replicas, is_suspect, full_until };
+    let (stamp, replicas, is_suspect, full_until, has_served, cut_at) = Default::default();
+    let mut driver = Driver {
+        context,
+        address,
+        queues,
+        status,
+        stamp,
+        replicas,
+        is_suspect,
+        full_until,
+        has_served,
+        cut_at,
+    };
     let (mut backoff, mut spare) = (Backoff::after_failure(), None);
     while !driver.queues.is_closed() {
         let broken = match driver.connect(spare.take()).await {
-            Ok((link, stamp)) => {
-                backoff.reset();
-                driver.serve(&link, stamp).await
-            }
+            Ok((link, stamp)) => driver.serve(&link, stamp).await,
             Err(error) => Some(Break::Down(error)),
         };
+        if std::mem::take(&mut driver.has_served) {
+            backoff.reset();
+        }
         driver.context.refresh_topology();
         match broken {
             Some(Break::Down(error)) => driver.refuse_for(backoff.pause(), error).await,
-            Some(Break::Clogged(_, opened)) => spare = Some(opened),
+            Some(Break::Clogged(_, opened)) => spare = Some(*opened),
             Some(Break::Cut(_)) | None => {}
         }
     }
@@ -130,28 +149,32 @@ impl Driver {
             Some(opened) => opened,
             None => self.context.dialer.open_primary(&self.address).await?,
         };
+        self.context.has_hidden_shards.fetch_or(link.quirks.hides_shards, SeqCst);
         let is_reconnect = self.stamp.is_some();
         let stamp = self.verify(&link, &identity)?;
         if is_reconnect {
+            trace(&self.address, Change::ConnectionRegained);
             self.context.reconnected();
             // With no stamp to go by, any new socket may lead to another server.
             if stamp == Stamp::ANY {
                 (self.context.on_failover)();
             }
         }
-        self.status.health.send_replace(Health::Up);
+        if let Health::Down(_) = self.status.health.send_replace(Health::Up) {
+            trace(&self.address, Change::BreakerClosed);
+        }
         Ok((link, stamp))
     }
 
     /// The server's stamp, if its reply to the identity probe shows a primary that can be trusted.
     fn verify(&mut self, link: &Link, identity: &Reply) -> Result<Stamp, Error> {
-        let stamp = self
-            .context
-            .options()
-            .stamps
-            .read_identity(identity)
-            .map_err(|error| link.with_address(error))?;
+        let stamps = self.context.options().stamps;
+        if stamps == Stamps::Checked && self.context.has_hidden_shards.load(SeqCst) {
+            return Err(link.with_address(hidden_shards()));
+        }
+        let stamp = stamps.read_identity(identity).map_err(|error| link.with_address(error))?;
         if self.stamp.replace(stamp).is_some_and(|earlier| earlier != stamp) {
+            trace(&self.address, Change::PrimaryChanged);
             (self.context.on_failover)();
         }
         let is_suspect = self.context.dialer.target.is_sentinel()
@@ -176,6 +199,8 @@ impl Driver {
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         // Only a second link can tell a reply that is too large from a server that is slow.
         let mut spare = Fuse::terminated();
+        let (context, address) = (Arc::clone(&self.context), self.address.clone());
+        let mut logins = Box::pin(context.dialer.keep_logged_in(link, &address));
         let broken = loop {
             let (room, window) = (traffic.window.room(), &mut traffic.window);
             self.status
@@ -193,8 +218,9 @@ impl Driver {
                     Silence::Down => break Break::Down(self.timed_out()),
                 },
                 Ok(opened) = &mut spare, if !spare.is_terminated() => {
-                    break Break::Clogged(window.most_reads(), opened);
+                    break Break::Clogged(window.most_reads(), Box::new(opened));
                 }
+                error = &mut logins, if link.renew_at.is_some() => break self.link_failed(error),
                 first = self.queues.next(room), if room != Room::None => {
                     let commands = self.gather(&mut traffic, first?, room).await;
                     exchanges.extend(commands.map(|it| Box::pin(maybe_done(prober.send(it)))));
@@ -202,6 +228,9 @@ impl Driver {
             }
         };
         self.status.is_quiet.store(false, Relaxed);
+        if let Break::Cut(error) | Break::Down(error) = &broken {
+            trace(&self.address, Change::ConnectionLost(error));
+        }
         self.abort(traffic.pipelines, &broken);
         Some(broken)
     }
@@ -218,7 +247,8 @@ impl Driver {
             yield_now().await;
         }
         let requests = Some(self.queues.batch(first, room)).filter(|it| !it.is_empty())?;
-        let (pipeline, commands) = Pipeline::new(requests, traffic.peer, self.shortcuts());
+        let (pipeline, commands) =
+            Pipeline::new(requests, traffic.peer, self.shortcuts(traffic.link));
         traffic.window.sent(pipeline.load, Instant::now());
         traffic.pipelines.push_back(pipeline);
         Some(commands)
@@ -234,21 +264,40 @@ impl Driver {
         if self.queues.has_light_requests() {
             traffic.window.note_waiting_callers();
         }
-        let Probed { replies, identity } = replies.map_err(|error| match error.kind() {
-            ErrorKind::Unavailable => Break::Cut(error),
-            _ => Break::Down(error),
-        })?;
+        let Probed { replies, identity } = replies.map_err(|error| self.link_failed(error))?;
         traffic.peer.stamp = self.verify(traffic.link, &identity).map_err(Break::Down)?;
+        (self.has_served, self.cut_at) = (true, None);
         let number = self.status.replies.fetch_add(1, Relaxed);
         let Some(pipeline) = traffic.pipelines.pop_front() else { return Ok(()) };
         let news = pipeline.finish(replies, number, traffic.peer, &self.address);
         if news.is_full {
             self.full_until = Some(Instant::now() + FULL_FOR);
         }
+        if news.has_shards {
+            self.context.has_hidden_shards.store(true, SeqCst);
+        }
         if news.slots_have_moved {
             self.context.refresh_topology();
         }
         Ok(())
+    }
+
+    /// One cut is routine. A server that cuts each new link at its first request counts as down, as a
+    /// Cluster node does through fred, which hangs up on `CLUSTERDOWN`.
+    fn link_failed(&mut self, error: Error) -> Break {
+        let is_repeated =
+            self.cut_at.replace(Instant::now()).is_some_and(|it| it.elapsed() < CUTS_IN_A_ROW);
+        match error.kind() {
+            ErrorKind::Unavailable if !is_repeated => Break::Cut(error),
+            _ => Break::Down(error),
+        }
+    }
+
+    fn open_breaker(&self, error: &Error) {
+        if !matches!(self.status.health.send_replace(Health::Down(error.clone())), Health::Down(_))
+        {
+            trace(&self.address, Change::BreakerOpened(error));
+        }
     }
 
     fn open_spare(&self) -> impl Future<Output = Result<Opened, Error>> + use<> {
@@ -258,7 +307,7 @@ impl Driver {
 
     fn abort(&self, pipelines: VecDeque<Pipeline>, broken: &Break) {
         if let Break::Down(error) = broken {
-            self.status.health.send_replace(Health::Down(error.clone()));
+            self.open_breaker(error);
         }
         for pipeline in pipelines {
             match broken {
@@ -270,7 +319,7 @@ impl Driver {
     }
 
     async fn refuse_for(&mut self, pause: Duration, error: Error) {
-        self.status.health.send_replace(Health::Down(error.clone()));
+        self.open_breaker(&error);
         let refuse = async {
             while let Some(request) = self.queues.next(Room::Any).await {
                 request.end(|_| Outcome::Failed(error.clone()));
@@ -279,10 +328,14 @@ impl Driver {
         let _ = timeout(pause, refuse).await;
     }
 
-    fn shortcuts(&mut self) -> Shortcuts {
+    fn shortcuts(&mut self, link: &Link) -> Shortcuts {
         self.full_until.take_if(|until| *until <= Instant::now());
         Shortcuts {
             is_cluster: self.context.dialer.target.is_cluster(),
+            quirks: Quirks {
+                hides_shards: self.context.has_hidden_shards.load(Relaxed),
+                ..link.quirks
+            },
             writes_placeholders: self.full_until.is_none(),
         }
     }

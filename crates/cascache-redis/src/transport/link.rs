@@ -1,21 +1,17 @@
 //! One socket to one server, through whichever client was chosen.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cascache_core::backend::{BoxFuture, Token};
 use cascache_core::{Error, ErrorKind};
 
-use super::reply::CHECK_CREDENTIALS;
+use super::fitness::Quirks;
 use super::runtime::timeout_while_running;
-use super::stamp::hello_field;
-use super::unexpected;
 use crate::client::{Channels, Client, Command, Reply, Server};
 use crate::config::Address;
-use crate::config::Options;
-use crate::config::Target;
 
-type OnMessage<'a> = &'a (dyn Fn(&str, &[u8]) + Send + Sync);
+pub(super) type OnMessage<'a> = &'a (dyn Fn(&str, &[u8]) + Send + Sync);
 
 /// A [`Client`] with its types erased.
 pub(crate) trait AnyClient: Send + Sync {
@@ -64,69 +60,6 @@ impl<C: Client> AnyConnection for (Arc<C>, C::Connection) {
     }
 }
 
-/// Everything it takes to open a link.
-pub(crate) struct Dialer {
-    pub(crate) client: Arc<dyn AnyClient>,
-    pub(crate) target: Target,
-    pub(crate) options: Options,
-}
-
-impl Dialer {
-    pub(super) async fn open(&self, server: &Server) -> Result<Link, Error> {
-        let (address, limit) = (server.address.clone(), self.options.connect_timeout);
-        let error = match timeout_while_running(limit, self.client.open(server)).await {
-            Some(Ok(connection)) => {
-                return Ok(Link {
-                    connection,
-                    address,
-                    id: Token::mint(),
-                    timeout: self.options.timeout,
-                });
-            }
-            Some(Err(error)) => error,
-            None => Error::new(ErrorKind::Timeout, format!("no answer within {limit:?}")),
-        };
-        let hint = match error.kind() {
-            ErrorKind::Denied => CHECK_CREDENTIALS,
-            _ if error.to_string().contains("ertificate") => {
-                "; if a private authority signed it, pass that to `tls_roots`"
-            }
-            ErrorKind::Config => "",
-            _ => "; check that it is running there, and whether it expects TLS",
-        };
-        let message = format!("cannot connect to Redis at {address}: {error}{hint}");
-        Err(Error::new(error.kind(), message).with_source(error))
-    }
-
-    /// A link to a server of the right kind, and its reply to the identity probe.
-    pub(super) async fn open_primary(&self, address: &Address) -> Result<(Link, Reply), Error> {
-        let link = self.open(&self.target.server(address)).await?;
-        let mut replies =
-            link.send(vec![Command::bare("HELLO"), self.options.stamps.identity_probe()]).await?;
-        self.check_hello(&replies[0]).map_err(|error| link.with_address(error))?;
-        Ok((link, replies.swap_remove(1)))
-    }
-
-    fn check_hello(&self, hello: &Reply) -> Result<(), Error> {
-        let unfit = |problem| Err(Error::new(ErrorKind::Config, problem));
-        if matches!(hello, Reply::Error(_)) && !hello.is_error("ERR") {
-            return Err(unexpected(hello));
-        }
-        let major = hello_field(hello, "version")
-            .and_then(|version| version.split('.').next()?.parse().ok());
-        if major.is_none_or(|major: u32| major < 7) {
-            return unfit("the server is too old; upgrade to Redis 7 or Valkey");
-        }
-        match hello_field(hello, "mode") {
-            Some("sentinel") => unfit("the server is a Sentinel; use a redis-sentinel:// URL"),
-            Some("cluster") if !self.target.is_cluster() => {
-                unfit("the server is part of a Cluster; use a redis-cluster:// URL")
-            }
-            _ => Ok(()),
-        }
-    }
-}
-
 /// A connection with a deadline. After any error it must be dropped, so that a reply that comes late
 /// cannot be taken for that of a later command.
 pub(super) struct Link {
@@ -134,9 +67,28 @@ pub(super) struct Link {
     address: Address,
     pub(super) id: Token,
     timeout: Duration,
+    /// When to log in again, if its credentials expire.
+    pub(super) renew_at: Option<Instant>,
+    pub(super) quirks: Quirks,
 }
 
 impl Link {
+    pub(super) fn new(
+        connection: Box<dyn AnyConnection>,
+        address: Address,
+        timeout: Duration,
+        renew_at: Option<Instant>,
+    ) -> Self {
+        Self {
+            connection,
+            address,
+            id: Token::mint(),
+            timeout,
+            renew_at,
+            quirks: Quirks::default(),
+        }
+    }
+
     /// One reply for each command.
     pub(super) async fn send(&self, commands: Vec<Command>) -> Result<Vec<Reply>, Error> {
         let replies = timeout_while_running(self.timeout, self.send_untimed(commands)).await;

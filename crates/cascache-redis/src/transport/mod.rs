@@ -7,14 +7,18 @@
 //! | [`driver`] | takes it off the queue when its [`window`] has room |
 //! | [`pipeline`] | merges it with others into commands |
 //! | [`probe`] | adds the question of who the server is |
-//! | [`link`] | sends those on one socket |
+//! | [`link`] | sends those on one socket, which [`dialer`] has opened |
 
 mod backoff;
 mod call;
+mod console;
 mod context;
+mod dialer;
 mod discovery;
 mod dispatch;
 mod driver;
+mod fitness;
+mod hints;
 mod link;
 mod op;
 mod pipeline;
@@ -32,11 +36,14 @@ mod stamp;
 mod subscriptions;
 mod task;
 mod topology;
+mod trace;
 mod window;
 
 pub use backoff::Backoff;
 pub(crate) use call::Answer;
-pub(crate) use link::{AnyClient, Dialer};
+pub use console::Console;
+pub(crate) use dialer::Dialer;
+pub(crate) use link::AnyClient;
 pub(crate) use op::Placeholder;
 pub use op::{Arg, Op, Script, number};
 pub(crate) use pipeline::MIN_MERGED_READS;

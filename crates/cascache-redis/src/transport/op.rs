@@ -9,6 +9,7 @@ use cascache_core::Bytes;
 use cascache_core::backend::{Token, Ttl};
 
 use super::Stamp;
+use super::fitness::Quirks;
 use super::probe::wrap_script;
 use super::size::BYTES_PER_WEIGHT;
 use crate::client::Command;
@@ -17,9 +18,15 @@ use crate::client::Command;
 #[derive(Debug)]
 pub struct Script {
     body: &'static str,
-    /// The source as it is sent, and its digest.
-    text: OnceLock<(String, String)>,
+    /// The source as it is sent, and its digest: with its line of flags, and without.
+    texts: [OnceLock<Text>; 2],
     pub(super) kind: Kind,
+}
+
+#[derive(Debug)]
+pub(super) struct Text {
+    pub(super) source: String,
+    pub(super) digest: String,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -34,7 +41,7 @@ pub(super) enum Kind {
 impl Script {
     /// A script from its source.
     pub const fn new(source: &'static str) -> Self {
-        Self { body: source, text: OnceLock::new(), kind: Kind::Ordinary }
+        Self { body: source, texts: [OnceLock::new(), OnceLock::new()], kind: Kind::Ordinary }
     }
 
     /// Declares that the script may return a value of any size for each key.
@@ -48,19 +55,14 @@ impl Script {
         self
     }
 
-    pub(super) fn source(&'static self) -> &'static str {
-        &self.text().0
-    }
-
-    pub(super) fn digest(&'static self) -> &'static str {
-        &self.text().1
-    }
-
-    fn text(&self) -> &(String, String) {
-        self.text.get_or_init(|| {
-            let source = wrap_script(self.body);
-            let digest = sha1_smol::Sha1::from(&source).digest().to_string();
-            (source, digest)
+    /// The script for a server with these `quirks`.
+    pub(super) fn text(&self, quirks: Quirks) -> &Text {
+        self.texts[usize::from(quirks.rejects_script_flags)].get_or_init(|| {
+            let flags_len = self.body.find('\n').filter(|_| self.body.starts_with("#!"));
+            let (flags, body) = self.body.split_at(flags_len.unwrap_or(0));
+            let flags = if quirks.rejects_script_flags { "" } else { flags };
+            let source = format!("{flags}\n{}", wrap_script(body));
+            Text { digest: sha1_smol::Sha1::from(&source).digest().to_string(), source }
         })
     }
 }

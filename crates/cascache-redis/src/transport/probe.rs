@@ -14,10 +14,8 @@ use crate::config::Stamps;
 
 /// Gives `body` one more argument, at the end. If that is not empty, the script runs the probe too.
 pub(super) fn wrap_script(body: &str) -> String {
-    let (flags, body) =
-        body.split_at(body.find('\n').filter(|_| body.starts_with("#!")).unwrap_or(0));
     format!(
-        "{flags}\nlocal probes = table.remove(ARGV) ~= ''\n\
+        "local probes = table.remove(ARGV) ~= ''\n\
          local result = (function() {body}\nend)()\n\
          if not probes then return result end\n\
          local info = redis.pcall('INFO', 'replication')\n\

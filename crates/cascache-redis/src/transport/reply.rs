@@ -43,6 +43,11 @@ impl Reply {
         }
     }
 
+    /// Some proxies put `ERR` before the code.
+    pub(super) fn is_cross_slot(&self) -> bool {
+        self.is_error("CROSSSLOT") || self.is_error("ERR CROSSSLOT")
+    }
+
     /// How many bytes of data it holds.
     pub(super) fn size(&self) -> usize {
         match self {

@@ -85,8 +85,9 @@ impl Router {
         self.topology.owners()?.iter().map(|it| it.check().map(|()| it.address.clone())).collect()
     }
 
-    pub(crate) fn is_cluster(&self) -> bool {
-        self.context().dialer.target.is_cluster()
+    /// Whether two keys may be on different servers. Any answer can turn this from no to yes.
+    pub(crate) fn is_sharded(&self) -> bool {
+        self.context().is_sharded()
     }
 
     /// Asks for the primaries to be looked up again.

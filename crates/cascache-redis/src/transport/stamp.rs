@@ -39,17 +39,24 @@ impl Stamps {
     pub(super) fn read_identity(self, answer: &Reply) -> Result<Stamp, Error> {
         let (role, stamp) = match (self, answer) {
             (Self::Checked, Reply::Bytes(_)) => read_info(answer.as_str().unwrap_or_default())?,
-            (Self::Ignored, Reply::Array(_)) => (hello_field(answer, "role"), Some(Stamp::ANY)),
-            (Self::Checked, _) if answer.is_error("NOPERM") || answer.is_error("ERR unknown") => {
-                return Err(no_info(ErrorKind::Denied, "denies INFO"));
+            (Self::Ignored, Reply::Array(_)) => {
+                (hello_field(answer, "role").or(Some("master")), Some(Stamp::ANY))
+            }
+            (Self::Checked, _) if answer.is_error("NOPERM") => {
+                return Err(no_stamp(ErrorKind::Denied, "denies INFO", "grant `+info`"));
+            }
+            (Self::Checked, _) if answer.is_error("ERR unknown") => {
+                return Err(no_stamp(ErrorKind::Denied, "has no command INFO", "enable that"));
             }
             _ => return Err(unexpected(answer)),
         };
         match (role, stamp) {
             (Some("master"), Some(stamp)) => Ok(stamp),
-            (Some("master") | None, _) => {
-                Err(no_info(ErrorKind::Config, "tells no role or replication id"))
-            }
+            (Some("master") | None, _) => Err(no_stamp(
+                ErrorKind::Config,
+                "tells no role or no real `master_replid` in INFO",
+                "use a service that does",
+            )),
             (Some(_), _) => Err(Error::new(
                 ErrorKind::Unavailable,
                 "the server is a replica; cascache needs the primary",
@@ -58,10 +65,10 @@ impl Stamps {
     }
 }
 
-fn no_info(kind: ErrorKind, problem: &str) -> Error {
+fn no_stamp(kind: ErrorKind, problem: &str, cure: &str) -> Error {
     let message = format!(
-        "the server {problem}, which is how cascache notices a restart or a failover; grant `+info`, \
-         or accept the risk with `allow_stale_after_failover`"
+        "the server {problem}, by which cascache notices a restart or a failover; {cure}, or accept the \
+         risk with `allow_stale_after_failover`"
     );
     Error::new(kind, message)
 }

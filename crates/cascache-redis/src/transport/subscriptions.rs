@@ -10,6 +10,7 @@ use tokio::task::AbortHandle;
 use tokio::time::sleep;
 
 use super::context::Context;
+use super::dialer::Purpose;
 use super::{Backoff, Router};
 use crate::client::Channels;
 use crate::config::Address;
@@ -86,8 +87,7 @@ impl Subscriber {
                     .flatten()
                     .for_each(|handle| handle(message));
             };
-            let server = context.dialer.target.server(&address);
-            let _ = context.dialer.client.listen(&server, channels, &on_message).await;
+            context.dialer.listen(&address, Purpose::Data, channels, &on_message).await;
         });
         Self { handlers, new_channels, task: task.abort_handle(), opened: Instant::now() }
     }

@@ -1,6 +1,6 @@
 //! The primaries that a router knows, and which keys each owns.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use cascache_core::internal::Mutex;
@@ -10,6 +10,7 @@ use tokio::sync::watch;
 use super::context::Context;
 use super::primary::Primary;
 use super::slots::{Owners, slot_of};
+use super::trace::{Change, trace};
 use crate::config::Address;
 
 pub(super) struct Topology {
@@ -106,7 +107,7 @@ impl Topology {
     pub(super) fn adopt(&self, found: Result<Owners<Address>, Error>) {
         let is_owner =
             |address: &Address| found.iter().flatten().any(|(_, owner)| owner == address);
-        let mut is_failover = false;
+        let (mut is_failover, mut newcomers) = (false, HashSet::new());
         self.layout.send_modify(|layout| match (&*layout, &found) {
             (Layout::Closed, _) | (Layout::Known(_), Err(_)) => {}
             (_, Err(error)) => *layout = Layout::Failed(error.clone()),
@@ -114,6 +115,12 @@ impl Topology {
                 is_failover = layout
                     .owners()
                     .is_ok_and(|old| old.iter().any(|(_, primary)| !is_owner(&primary.address)));
+                let is_new = |address: &&Address| {
+                    layout
+                        .owners()
+                        .is_ok_and(|old| old.iter().all(|(_, it)| it.address != **address))
+                };
+                newcomers = owners.iter().map(|(_, owner)| owner).filter(is_new).collect();
                 self.by_address.lock().retain(|address, _| is_owner(address));
                 *layout = Layout::Known(
                     owners
@@ -123,6 +130,7 @@ impl Topology {
                 );
             }
         });
+        newcomers.into_iter().for_each(|address| trace(address, Change::PrimaryChanged));
         if is_failover {
             (self.context.on_failover)();
         }

@@ -21,7 +21,7 @@ impl Sentinel {
              sentinel down-after-milliseconds {SERVICE} 1500\n\
              sentinel failover-timeout {SERVICE} 3000"
         );
-        let sentinel = Server::launch(&config, &["--sentinel"]).expect("starting the Sentinel");
+        let sentinel = Server::try_sentinel(&config).expect("starting the Sentinel");
         wait_until("the Sentinel knows the replica", || {
             sentinel.run(&["SENTINEL", "REPLICAS", SERVICE]).contains("master-link-status\nok")
         });

@@ -40,7 +40,13 @@ impl Server {
         Self::launch(&format!("save \"\"\nrepl-diskless-sync-delay 0\n{config}"), &[])
     }
 
-    pub(super) fn launch(config: &str, arguments: &'static [&'static str]) -> Result<Self, String> {
+    /// [`try_with_config`](Self::try_with_config) for a Sentinel.
+    #[doc(hidden)]
+    pub fn try_sentinel(config: &str) -> Result<Self, String> {
+        Self::launch(config, &["--sentinel"])
+    }
+
+    fn launch(config: &str, arguments: &'static [&'static str]) -> Result<Self, String> {
         let mut log = String::new();
         // Another process may take the port first.
         for _ in 0..3 {

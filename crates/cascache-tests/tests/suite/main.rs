@@ -8,3 +8,4 @@ mod redis;
 mod rig;
 mod state;
 mod telemetry;
+mod tls_server;

@@ -3,11 +3,18 @@
 use std::fs::{self, File};
 use std::sync::{Mutex, mpsc};
 
+use cascache::codec::Json;
 use cascache::hooks::{Buffered, Event, EventKind, MetricsHooks, TracingHooks};
 use cascache::{Cache, Hooks, MemoryStore};
+use cascache_testkit::servers::{Proxy, Sentinel, Server, Traffic};
 use cascache_testkit::{EventLog, conformance};
 use futures_util::FutureExt;
 use metrics_exporter_prometheus::PrometheusBuilder;
+use tempfile::NamedTempFile;
+use tracing::subscriber::DefaultGuard;
+use tracing_subscriber::fmt::format::FmtSpan;
+
+use crate::rig::{Client, Db, eventually, run};
 
 #[test]
 fn every_hook_of_a_fan_out_gets_every_event() {
@@ -39,18 +46,38 @@ fn a_full_buffer_drops_and_counts() {
     assert_eq!(arrived.iter().count(), 4);
 }
 
+/// What this thread logs, with a line at the end of each span.
+struct Log {
+    file: NamedTempFile,
+    _guard: DefaultGuard,
+}
+
+impl Log {
+    fn start() -> Self {
+        let file = NamedTempFile::new().unwrap();
+        let subscriber = tracing_subscriber::fmt()
+            .with_max_level(tracing::Level::DEBUG)
+            .with_span_events(FmtSpan::CLOSE);
+        let subscriber = subscriber.with_writer(File::create(&file).unwrap()).finish();
+        Self { file, _guard: tracing::subscriber::set_default(subscriber) }
+    }
+
+    fn text(&self) -> String {
+        fs::read_to_string(&self.file).unwrap()
+    }
+}
+
 fn logged(hooks: &TracingHooks, kind: EventKind) -> String {
-    let log = tempfile::NamedTempFile::new().unwrap();
-    let subscriber = tracing_subscriber::fmt().with_max_level(tracing::Level::DEBUG);
-    tracing::subscriber::with_default(
-        subscriber.with_writer(File::create(&log).unwrap()).finish(),
-        || {
-            (0..10).for_each(|_| {
-                hooks.on_event(&Event::new("user", kind).with_key("ada@example.com"));
-            });
-        },
-    );
-    fs::read_to_string(log).unwrap()
+    let log = Log::start();
+    (0..10).for_each(|_| hooks.on_event(&Event::new("user", kind).with_key("ada@example.com")));
+    log.text()
+}
+
+#[track_caller]
+fn assert_has(text: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(text.contains(part), "`{part}` is not in:\n{text}");
+    }
 }
 
 #[test]
@@ -105,4 +132,152 @@ fn caches_of_one_namespace_add_up() {
     });
     let page = recorder.handle().render();
     assert!(page.contains(r#"cascache_misses_total{namespace="user"} 5"#), "{page}");
+}
+
+#[test]
+fn each_load_and_invalidation_has_a_span() {
+    let log = Log::start();
+    let cache =
+        Cache::builder("user").hooks(TracingHooks::new()).build(MemoryStore::new(8)).unwrap();
+    run(async {
+        let query = || async {
+            tokio::task::yield_now().await;
+            tracing::info!("querying");
+            Ok::<_, ()>(1)
+        };
+        for _ in 0..3 {
+            cache.get_or_load("ada", query).await.unwrap();
+        }
+        cache
+            .get_or_load_many(&["bob", "eve"], |_| async { Err::<[_; 0], _>(()) })
+            .await
+            .unwrap_err();
+        assert!(
+            cache
+                .get_or_derive("bob", |_| std::future::pending::<Result<_, ()>>())
+                .now_or_never()
+                .is_none()
+        );
+        cache.write_with("ada", query).await.unwrap();
+        cache.clear().await.unwrap();
+    });
+    let text = log.text();
+    assert_has(
+        &text,
+        &[
+            r#"cascache.load{namespace="user" operation="load" keys=1 key="[redacted]"}: suite::telemetry: querying"#,
+            r#"keys=1 key="[redacted]" outcome="ok"}"#,
+            r#"operation="load" keys=2 outcome="failed"}"#,
+            r#"outcome="cancelled"}"#,
+            r#"cascache.invalidate{namespace="user" operation="hold" keys=1"#,
+            r#"operation="release" keys=1"#,
+            r#"operation="clear" keys=0 outcome="ok"}"#,
+        ],
+    );
+    assert_eq!((text.matches(": close").count(), text.contains("ada")), (6, false), "{text}");
+}
+
+#[test]
+fn what_happens_to_a_connection_is_logged() {
+    let (log, server, sentinel) =
+        (Log::start(), Server::with_config("requirepass hunter2"), Sentinel::start());
+    let changes = || {
+        let text = log.text();
+        let lines = text.lines().filter_map(|line| line.split_once(" cascache: "));
+        lines.map(|(_, rest)| rest.split(' ').next().unwrap().to_owned()).collect::<Vec<_>>()
+    };
+    run(async {
+        let on = async |url: String| {
+            Cache::<u32>::builder("user")
+                .build(Client::Fred.connect(&url).await.store(Json))
+                .unwrap()
+        };
+        let (plain, watched) =
+            (on(server.url().replace("//", "//:hunter2@")).await, on(sentinel.url()).await);
+        server.kill();
+        plain.get("k").await.unwrap_err();
+        server.restart();
+        eventually(async || plain.get("k").await.is_ok()).await;
+        assert_eq!(
+            changes(),
+            [
+                "connection_lost",
+                "breaker_opened",
+                "primary_changed",
+                "connection_regained",
+                "breaker_closed"
+            ]
+        );
+
+        sentinel.force_failover();
+        let promoted = format!("primary_changed server=127.0.0.1:{}", sentinel.replica().port());
+        eventually(async || log.text().contains(&promoted)).await;
+        drop(watched);
+    });
+    assert!(!log.text().contains("hunter2"));
+}
+
+#[test]
+fn loads_stores_and_invalidations_are_timed_and_levels_are_gauged() {
+    let (recorder, server, db) =
+        (PrometheusBuilder::new().build_recorder(), Server::start(), Db::default());
+    let (_guard, proxy) = (metrics::set_default_local_recorder(&recorder), Proxy::start(&server));
+    let page = || recorder.handle().render();
+    run(async {
+        let redis = Client::Fred.connect(&proxy.url()).await;
+        let near = || {
+            Cache::builder("user").hooks(MetricsHooks::new()).build(redis.near(Json, 10)).unwrap()
+        };
+        let (cache, twin) = (near(), near());
+        cache.invalidate_many(&["ada", "bob"]).await.unwrap();
+        cache.get_or_load("ada", || async { Err(()) }).await.unwrap_err();
+        for cache in [&cache, &twin, &cache] {
+            eventually(async || (db.read(cache, "ada").await, cache.stats().local_hits > 0).1)
+                .await;
+            MetricsHooks::record_stats(cache);
+        }
+        assert_has(
+            &page(),
+            &[
+                r#"cascache_load_seconds_count{namespace="user",outcome="ok"} 1"#,
+                r#"cascache_failed_loads_total{namespace="user"} 1"#,
+                r#"cascache_store_seconds_count{namespace="user",operation="fill",outcome="ok"} 1"#,
+                r#"cascache_store_seconds_count{namespace="user",operation="read",outcome="ok"}"#,
+                r#"cascache_invalidation_seconds_count{namespace="user",operation="invalidate",outcome="ok"} 1"#,
+                r#"cascache_invalidations_total{namespace="user"} 2"#,
+                r#"cascache_near_copies{namespace="user"} 2"#,
+                r#"cascache_pending_invalidations{namespace="user"} 0"#,
+            ],
+        );
+
+        drop(twin);
+        proxy.set(Traffic::Refused);
+        cache.invalidate_many(&["bob", "eve", "joe"]).await.unwrap_err();
+        MetricsHooks::record_stats(&cache);
+        assert_has(
+            &page(),
+            &[
+                r#"operation="invalidate",outcome="failed"} 1"#,
+                r#"cascache_near_copies{namespace="user"} 1"#,
+                r#"cascache_pending_invalidations{namespace="user"} 3"#,
+            ],
+        );
+    });
+    assert!(!page().contains("ada"));
+}
+
+#[test]
+fn hits_in_memory_are_not_timed() {
+    let (recorder, db) = (PrometheusBuilder::new().build_recorder(), Db::default());
+    let cache =
+        Cache::builder("user").hooks(MetricsHooks::new()).build(MemoryStore::new(8)).unwrap();
+    run(async { assert_eq!(db.read(&cache, "k").await, 0) });
+    let _guard = metrics::set_default_local_recorder(&recorder);
+    run(async {
+        assert_eq!(
+            (cache.get("k").await.unwrap(), cache.get_many(&["k"]).await.unwrap().found.len()),
+            (Some(0), 1)
+        )
+    });
+    assert_eq!(recorder.handle().render(), "");
 }

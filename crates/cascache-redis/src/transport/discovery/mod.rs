@@ -4,13 +4,14 @@ pub(super) mod cluster;
 mod sentinel;
 
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use cascache_core::{Error, ErrorKind};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use super::context::Context;
+use super::dialer::Purpose;
 use super::link::Link;
 use super::topology::Topology;
 use crate::client::{Command, Reply};
@@ -54,11 +55,14 @@ impl Directory {
         commands: Vec<Command>,
     ) -> Result<Vec<Reply>, Error> {
         let dialer = &context.dialer;
-        let link = match self.link.take() {
-            Some(link) => link,
-            None => dialer.open(&dialer.target.directory(&self.address)).await?,
+        let is_logged_in = |link: &Link| link.renew_at.is_none_or(|due| Instant::now() < due);
+        let (replies, link) = match self.link.take().filter(is_logged_in) {
+            Some(link) => (link.send(commands).await?, link),
+            None => {
+                let link = dialer.open(&self.address, Purpose::Directory).await?;
+                (dialer.ask_first(&link, &self.address, commands).await?, link)
+            }
         };
-        let replies = link.send(commands).await?;
         if let Some(refusal @ Reply::Error(_)) = replies.first() {
             let error = link.with_address(super::unexpected(refusal));
             let role = if dialer.target.is_cluster() { "part of a Cluster" } else { "a Sentinel" };

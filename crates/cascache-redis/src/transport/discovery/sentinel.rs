@@ -13,6 +13,7 @@ use super::{Directory, await_next_look};
 use crate::client::{Channels, Command};
 use crate::config::Address;
 use crate::transport::context::Context;
+use crate::transport::dialer::Purpose;
 use crate::transport::runtime::timeout_while_running;
 use crate::transport::slots::ALL_SLOTS;
 use crate::transport::topology::Topology;
@@ -92,13 +93,8 @@ async fn ask(context: &Context, sentinel: &mut Directory, service: &str) -> Resu
 async fn listen_for_switches(context: &Context) {
     let (dialer, on_switch) = (&context.dialer, |_: &str, _: &[u8]| context.refresh_topology());
     for sentinel in dialer.target.seeds.iter().cycle() {
-        let _ = dialer
-            .client
-            .listen(
-                &dialer.target.directory(sentinel),
-                Channels::only("+switch-master"),
-                &on_switch,
-            )
+        dialer
+            .listen(sentinel, Purpose::Directory, Channels::only("+switch-master"), &on_switch)
             .await;
         sleep(2 * INTERVAL).await;
     }

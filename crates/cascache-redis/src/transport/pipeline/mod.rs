@@ -12,6 +12,7 @@ use cascache_core::{Error, ErrorKind};
 pub(crate) use self::plan::MIN_MERGED_READS;
 use self::plan::{Place, Plan};
 use super::call::{Answer, Call, Outcome, Request, Route, ScriptBy};
+use super::fitness::Quirks;
 use super::size::MAX_WEIGHT;
 use super::window::Load;
 use super::{Stamp, unexpected};
@@ -32,6 +33,7 @@ pub(super) struct Peer {
 #[derive(Clone, Copy)]
 pub(super) struct Shortcuts {
     pub(super) is_cluster: bool,
+    pub(super) quirks: Quirks,
     /// Not on a full server, which would refuse the read along with the write.
     pub(super) writes_placeholders: bool,
 }
@@ -41,6 +43,7 @@ pub(super) struct Shortcuts {
 pub(super) struct News {
     pub(super) is_full: bool,
     pub(super) slots_have_moved: bool,
+    pub(super) has_shards: bool,
 }
 
 pub(super) struct Pipeline {
@@ -100,6 +103,10 @@ impl Pipeline {
                     let error =
                         Error::new(ErrorKind::Unavailable, "Redis kept redirecting the request");
                     Outcome::Retry(Box::new(call), error)
+                }
+                Ok(reply) if reply.is_cross_slot() && !self.is_cluster => {
+                    news.has_shards = true;
+                    Outcome::Retry(Box::new(call), unexpected(&reply))
                 }
                 Ok(reply) => {
                     news.slots_have_moved |= reply.is_error("CLUSTERDOWN");

@@ -39,6 +39,7 @@ pub(super) struct Plan {
     /// One for each call.
     pub(super) places: Vec<Place>,
     peer: Peer,
+    shortcuts: Shortcuts,
     tokens: TokenSequence,
 }
 
@@ -55,8 +56,13 @@ impl Plan {
     pub(super) fn new(calls: &[&Call], may_repeat: bool, peer: Peer, shortcuts: Shortcuts) -> Self {
         let places =
             if may_repeat { find_repeats(calls) } else { vec![Place::Whole(0); calls.len()] };
-        let mut plan =
-            Self { commands: Vec::new(), places, peer, tokens: TokenSequence::default() };
+        let mut plan = Self {
+            commands: Vec::new(),
+            places,
+            peer,
+            shortcuts,
+            tokens: TokenSequence::default(),
+        };
         let (mut reads, mut reserving, mut alone, mut groups) =
             (Vec::new(), Vec::new(), Vec::new(), Vec::new());
         for (at, call) in calls.iter().enumerate() {
@@ -67,8 +73,8 @@ impl Plan {
                 {
                     join_group(&mut groups, script, at, calls);
                 }
-                // In a Cluster no two keys need stay on one node.
-                _ if shortcuts.is_cluster => alone.push(at),
+                // No two keys need be on one server, or stay there.
+                _ if shortcuts.is_cluster || shortcuts.quirks.hides_shards => alone.push(at),
                 Action::Get(None) => reads.push(at),
                 Action::Get(Some(_)) => reserving.push(at),
                 Action::PerKey(script, _) => join_group(&mut groups, script, at, calls),
@@ -86,7 +92,7 @@ impl Plan {
         // Scripts go last: each ends a write to the socket, and the last can run the probe.
         alone.sort_by_key(|at| calls[*at].op.script().is_some());
         groups.sort_by_key(|group| group.script.kind == Kind::LastAndByKey);
-        alone.into_iter().for_each(|at| plan.add_alone(at, calls, shortcuts));
+        alone.into_iter().for_each(|at| plan.add_alone(at, calls));
         groups.into_iter().for_each(|group| plan.add_per_key(group.script, &group.members, calls));
         plan
     }
@@ -99,14 +105,14 @@ impl Plan {
         }
     }
 
-    fn add_alone(&mut self, at: usize, calls: &[&Call], shortcuts: Shortcuts) {
+    fn add_alone(&mut self, at: usize, calls: &[&Call]) {
         let (call, key) = (calls[at], calls[at].op.key.clone());
         if call.is_asking() {
             self.push(Command::bare("ASKING"));
         }
         self.places[at] = match &call.op.action {
             Action::Get(Some(placeholder))
-                if shortcuts.writes_placeholders && !call.is_asking() =>
+                if self.shortcuts.writes_placeholders && !call.is_asking() =>
             {
                 let Placeholder { encode, owner, ttl } = placeholder;
                 let bytes = encode(self.peer.stamp, self.tokens.mint(), *owner);
@@ -143,9 +149,10 @@ impl Plan {
         keys: impl ExactSizeIterator<Item = &'a Bytes>,
         args: impl Iterator<Item = &'a Arg>,
     ) -> usize {
+        let text = script.text(self.shortcuts.quirks);
         let (name, script) = match call.script_by {
-            ScriptBy::Digest => ("EVALSHA", script.digest()),
-            ScriptBy::Source => ("EVAL", script.source()),
+            ScriptBy::Digest => ("EVALSHA", &*text.digest),
+            ScriptBy::Source => ("EVAL", &*text.source),
         };
         let mut words = Vec::with_capacity(4 + 3 * keys.len());
         words.extend([script.into(), number(keys.len() as u64)]);

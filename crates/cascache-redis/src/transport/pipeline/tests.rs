@@ -36,7 +36,8 @@ impl Sent {
             (Request { calls: vec![Call::new(op)], sizes: None, done }, outcomes)
         };
         let (requests, callers) = ops.into_iter().map(request).unzip();
-        let shortcuts = Shortcuts { is_cluster, writes_placeholders: true };
+        let shortcuts =
+            Shortcuts { is_cluster, quirks: Quirks::default(), writes_placeholders: true };
         let (pipeline, commands) = Pipeline::new(requests, peer(1), shortcuts);
         Self { pipeline, commands, callers }
     }

@@ -10,12 +10,13 @@ use cascache_testkit::servers::{Cluster, Server};
 use futures_util::future::join_all;
 use tokio::runtime::Handle;
 
-use super::{aside, calls};
+use super::{aside, cache_on, calls};
 use crate::rig::{
     Client, Deployment, PATIENCE, Rig, Topology, assert_says, eventually, for_each_client, keys,
 };
 
 for_each_client!(
+    a_cluster_that_is_down_is_not_dialed_for_every_read,
     a_live_resharding_mixes_up_no_replies,
     an_interrupted_migration_brings_nothing_back,
     a_near_node_drops_its_copies_when_a_primary_changes,
@@ -192,4 +193,25 @@ async fn a_lagging_replica_brings_nothing_back(client: Client) {
         .await;
     let foreign = EventKind::Healed(Reason::Foreign);
     assert!(rig.events.count(foreign) >= keys.len());
+}
+
+/// fred hangs up on `CLUSTERDOWN`.
+async fn a_cluster_that_is_down_is_not_dialed_for_every_read(client: Client) {
+    let node = Server::with_config("cluster-enabled yes\ncluster-port <free port>");
+    let is_up = || node.run(&["CLUSTER", "INFO"]).contains("cluster_state:ok");
+    node.run(&["CLUSTER", "ADDSLOTSRANGE", "0", "16383"]);
+    eventually(async || is_up()).await;
+    let cache = cache_on(&client.connect(&node.url().replace("redis", "redis-cluster")).await);
+    node.run(&["CLUSTER", "DELSLOTS", "0"]);
+    eventually(async || !is_up()).await;
+
+    let connections = || node.info("total_connections_received").parse::<u32>().unwrap();
+    let before = connections();
+    for _ in 0..400 {
+        assert_says(cache.get("k").await, ErrorKind::Unavailable, "CLUSTERDOWN");
+        tokio::task::yield_now().await;
+    }
+    assert!(connections() - before < 40, "{} connections", connections() - before);
+    node.run(&["CLUSTER", "ADDSLOTS", "0"]);
+    eventually(async || cache.get("k").await.is_ok()).await;
 }

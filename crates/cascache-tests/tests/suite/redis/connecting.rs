@@ -1,7 +1,5 @@
-//! Credentials, TLS, unfit servers, users' own clients, and closing.
+//! Passwords, unfit servers, users' own clients, and closing.
 
-use std::convert::Infallible;
-use std::sync::Arc;
 use std::time::Duration;
 
 use cascache::client::fred_v10::Fred;
@@ -9,37 +7,20 @@ use cascache::client::redis_v1::RedisRs;
 use cascache::codec::Json;
 use cascache::state::{Backing, Options, RedisCounters, RedisMemberSets};
 use cascache::{Cache, Composed, ErrorKind, Redis};
-use cascache_testkit::servers::{Cluster, Sentinel, Server, free_port};
+use cascache_testkit::servers::{Cluster, Sentinel, Server};
 use fred::prelude::{ClientLike, KeysInterface};
-use tokio::net::{TcpListener, TcpStream};
-use tokio_rustls::rustls;
 
-use crate::rig::{Client, Db, PATIENCE, assert_says, eventually, for_each_client};
+use super::{cache_on, exercise};
+use crate::rig::{Client, PATIENCE, assert_says, eventually, for_each_client};
 
 for_each_client!(
     passwords_work_and_never_show,
     the_documented_acl_is_enough,
     the_documented_acl_is_enough_in_a_cluster_and_under_sentinel,
     an_unfit_server_is_refused_with_the_cure,
-    tls_checks_the_certificate,
+    a_full_server_says_so,
     closing_a_cache_closes_only_a_connection_that_it_owns,
 );
-
-async fn exercise(cache: &Cache<u32>) {
-    let (db, keys) = (Db::default(), crate::rig::keys(8));
-    cache.get_or_load("failed", || async { Err(()) }).await.unwrap_err();
-    cache.get_or_load_many(&keys, |keys| db.load_many(keys)).await.unwrap();
-    assert_eq!(cache.get_many(&keys).await.unwrap().found.len(), 8);
-    cache.write_with(&keys[0], || async { Ok::<_, Infallible>(()) }).await.unwrap();
-    cache.invalidate(&keys[1]).await.unwrap();
-    cache.clear().await.unwrap();
-    cache.close().await.unwrap();
-    assert_eq!(cache.stats().errors, 0);
-}
-
-fn cache_on(redis: &Redis) -> Cache<u32> {
-    Cache::builder("user").build(redis.store(Json)).unwrap()
-}
 
 async fn passwords_work_and_never_show(client: Client) {
     let server = Server::with_config("requirepass hunter2@");
@@ -131,7 +112,7 @@ async fn an_unfit_server_is_refused_with_the_cure(client: Client) {
     for (config, kind, cure) in [
         ("user default on nopass ~* &* +@all -info", ErrorKind::Denied, "grant `+info`"),
         ("rename-command INFO \"\"", ErrorKind::Denied, "allow_stale_after_failover"),
-        ("rename-command HELLO \"\"", ErrorKind::Config, "upgrade to Redis 7"),
+        ("rename-command HELLO \"\"", ErrorKind::Config, "it is a proxy"),
         (
             "cluster-enabled yes\ncluster-port <free port>",
             ErrorKind::Config,
@@ -205,53 +186,39 @@ fn bad_options_are_named() {
     });
 }
 
-async fn tls_checks_the_certificate(client: Client) {
-    let certify = || rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
-    let (own, stranger, port, dir) =
-        (certify(), certify(), free_port(), tempfile::tempdir().unwrap());
-    let pem = dir.path().join("own.pem");
-    std::fs::write(&pem, own.cert.pem() + &own.signing_key.serialize_pem()).unwrap();
-    let config = format!(
-        "tls-port {port}\ntls-cert-file {pem:?}\ntls-key-file {pem:?}\ntls-auth-clients no"
-    );
-    let _server = match Server::try_with_config(&config) {
-        Ok(server) => server,
-        Err(_) => behind_a_tls_front(port, &own).await,
-    };
-    let connect = |roots: String| {
-        client.to(&format!("rediss://127.0.0.1:{port}")).tls_roots(&roots).connect()
-    };
-    exercise(&cache_on(&connect(own.cert.pem()).await.unwrap())).await;
-    assert_says(connect(stranger.cert.pem()).await, ErrorKind::Unavailable, "`tls_roots`");
+async fn a_full_server_says_so(client: Client) {
+    let server = Server::with_config("maxclients 1");
+    let _first = std::net::TcpStream::connect(("127.0.0.1", server.port())).unwrap();
+    for url in [
+        server.url(),
+        server.url().replace("//", "//:password@"),
+        server.url().replace("redis", "redis-cluster"),
+    ] {
+        for _ in 0..10 {
+            assert_says(client.to(&url).connect().await, ErrorKind::Unavailable, "`maxclients`");
+        }
+    }
 }
 
-/// For a server that was built without TLS.
-async fn behind_a_tls_front(port: u16, own: &rcgen::CertifiedKey<rcgen::KeyPair>) -> Server {
-    #[allow(deprecated, reason = "ring is the provider that cascache builds with")]
-    let config = rustls::ServerConfig::builder_with_provider(
-        rustls::crypto::ring::default_provider().into(),
-    );
-    let key = own.signing_key.serialize_der().try_into().unwrap();
-    let config = config.with_safe_default_protocol_versions().unwrap().with_no_client_auth();
-    let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(
-        config.with_single_cert(vec![own.cert.der().clone()], key).unwrap(),
-    ));
-    let (server, listener) =
-        (Server::start(), TcpListener::bind(("127.0.0.1", port)).await.unwrap());
-    let upstream = ("127.0.0.1", server.port());
-    tokio::spawn(async move {
-        while let Ok((socket, _)) = listener.accept().await {
-            let handshake = acceptor.accept(socket);
-            tokio::spawn(async move {
-                tokio::io::copy_bidirectional(
-                    &mut handshake.await?,
-                    &mut TcpStream::connect(upstream).await?,
-                )
-                .await
-            });
-        }
-    });
-    server
+#[cfg(target_os = "linux")]
+#[tokio::test]
+async fn every_socket_has_keepalive() {
+    for client in [Client::Fred, Client::RedisRs] {
+        let server = Server::start();
+        let _near =
+            Cache::<u32>::builder("user").build(client.connect(&server.url()).await.near(Json, 1));
+        let peer = format!("0100007F:{:04X}", server.port());
+        // The columns are the peer, the state (1 is established) and the timer (2 is keepalive).
+        let is_kept_alive = |line: &&str| {
+            let columns: Vec<_> = line.split_whitespace().collect();
+            columns[2] == peer && columns[3] == "01" && columns[5].starts_with("02:")
+        };
+        eventually(async || {
+            std::fs::read_to_string("/proc/net/tcp").unwrap().lines().filter(is_kept_alive).count()
+                == 2
+        })
+        .await;
+    }
 }
 
 async fn closing_a_cache_closes_only_a_connection_that_it_owns(client: Client) {
@@ -291,4 +258,22 @@ async fn a_users_own_client_lends_its_settings_and_stays_open() {
         cache.close().await.unwrap();
         assert_eq!(fred.del::<u32, _>("cas:v1:gen:4:user:k").await.unwrap(), 1);
     }
+}
+
+/// cascache turns on fred's `sentinel-auth` for the whole program.
+#[tokio::test]
+async fn a_users_own_sentinel_client_needs_the_sentinel_password_named() {
+    let deployment = Sentinel::start();
+    for server in [deployment.sentinel(), deployment.primary()] {
+        server.run(&["ACL", "SETUSER", "default", "resetpass", ">secret"]);
+    }
+    let own_client = |parameters: &str| {
+        let url = deployment.url().replace("//", "//:secret@") + parameters;
+        fred::clients::Client::new(fred::prelude::Config::from_url(&url).unwrap(), None, None, None)
+    };
+    assert!(own_client("").init().await.is_err());
+    let fred = own_client("&sentinelPassword=secret");
+    fred.init().await.unwrap();
+    exercise(&cache_on(&Fred::configured_like(&fred).timeout(PATIENCE).connect().await.unwrap()))
+        .await;
 }

@@ -3,9 +3,11 @@
 mod claims;
 mod cluster;
 mod connecting;
+mod credentials;
 mod derived;
 mod faults;
 mod fleets;
+mod hosted;
 mod large_values;
 mod near;
 mod outages;
@@ -14,13 +16,17 @@ mod records;
 mod round_trips;
 mod runtimes;
 mod sentinel;
+mod tls;
+mod vendor;
 
+use std::convert::Infallible;
 use std::time::Duration;
 
+use cascache::codec::Json;
 use cascache::{Cache, Redis};
 use cascache_testkit::servers::{Proxy, Server, Traffic};
 
-use crate::rig::{Client, Rig, Topology};
+use crate::rig::{Client, Db, Rig, Topology};
 
 /// The deadline of tests that run into it.
 const SHORT: Duration = Duration::from_millis(700);
@@ -65,6 +71,25 @@ impl Proxied {
 fn calls(server: &Server, command: &str) -> u32 {
     let stats = server.info(&format!("cmdstat_{command}"));
     stats.split(['=', ',']).nth(1).map_or(0, |calls| calls.parse().unwrap())
+}
+
+/// Uses every kind of operation, and closes the cache. None may fail.
+async fn exercise(cache: &Cache<u32>) {
+    let (db, keys) = (Db::default(), crate::rig::keys(8));
+    cache.get_or_load("failed", || async { Err(()) }).await.unwrap_err();
+    cache.get_or_load_many(&keys, |keys| db.load_many(keys)).await.unwrap();
+    assert_eq!(cache.get_many(&keys).await.unwrap().found.len(), 8);
+    cache.write_with(&keys[0], || async { Ok::<_, Infallible>(()) }).await.unwrap();
+    cache.invalidate(&keys[1]).await.unwrap();
+    cache.invalidate_many(&keys[2..6]).await.unwrap();
+    assert_eq!(cache.get_many(&keys).await.unwrap().found.len(), 2);
+    cache.clear().await.unwrap();
+    cache.close().await.unwrap();
+    assert_eq!(cache.stats().errors, 0);
+}
+
+fn cache_on(redis: &Redis) -> Cache<u32> {
+    Cache::builder("user").build(redis.store(Json)).unwrap()
 }
 
 fn store(client: Client) -> Rig {

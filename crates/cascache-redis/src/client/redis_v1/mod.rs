@@ -8,19 +8,23 @@
 //! # Ok(()) }
 //! ```
 
+mod connection;
+#[cfg(feature = "tls")]
+mod tls;
+
 use std::fmt;
 
 use cascache_core::backend::BoxFuture;
 use cascache_core::{Error, ErrorKind};
 use futures_util::StreamExt;
-use redis::aio::MultiplexedConnection;
+use redis::aio::PubSub;
 use redis::io::tcp::TcpSettings;
-use redis::{
-    AsyncConnectionConfig, ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo, RedisError,
-    Value,
-};
+use redis::io::tcp::socket2::TcpKeepalive;
+use redis::{ConnectionAddr, IntoConnectionInfo, RedisConnectionInfo, RedisError, Value};
 
-use super::{Channels, Client, Command, Reply, Server, without_arguments};
+use self::connection::Connection;
+pub use self::connection::RedisRsConnection;
+use super::{Channels, Client, Command, KEEPALIVE, Reply, Server, without_arguments};
 
 /// The [`Client`] on redis-rs 1.
 #[derive(Clone, Default)]
@@ -35,13 +39,10 @@ impl RedisRs {
         Self::default()
     }
 
-    fn client_for(&self, server: &Server) -> Result<redis::Client, Error> {
-        let (host, port) = (server.host().to_owned(), server.port());
+    async fn open<C: Connection>(&self, server: &Server) -> Result<C, Error> {
         let address = match &self.own_address {
-            Some(address) => address.clone(),
-            None if !server.uses_tls() => ConnectionAddr::Tcp(host, port),
-            None if !cfg!(feature = "tls") => return Err(crate::config::tls_is_not_built_in()),
-            None => ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None },
+            Some(own) => own.clone(),
+            None => address_of(server)?,
         };
         let mut settings =
             RedisConnectionInfo::default().set_db(server.database().into()).set_skip_set_lib_name();
@@ -51,26 +52,31 @@ impl RedisRs {
         if let Some(password) = server.password() {
             settings = settings.set_password(password);
         }
+        let tcp = TcpSettings::default().set_nodelay(true).set_keepalive(keepalive());
         let info = address.into_connection_info().map_err(failure)?;
-        let info = info
-            .set_redis_settings(settings)
-            .set_tcp_settings(TcpSettings::default().set_nodelay(true));
+        let info = info.set_redis_settings(settings).set_tcp_settings(tcp);
         #[cfg(feature = "tls")]
         if server.uses_tls() {
-            // redis-rs takes the process's provider, and panics if there is none and the build has two.
-            let _ = (*super::crypto_provider()).clone().install_default();
-            if let Some(pem) = server.tls_roots() {
-                let certificates =
-                    redis::TlsCertificates { client_tls: None, root_cert: Some(pem.into()) };
-                return redis::Client::build_with_tls(info, certificates).map_err(failure);
-            }
+            return tls::open(server, info).await;
         }
-        redis::Client::open(info).map_err(failure)
+        C::through(redis::Client::open(info).map_err(failure)?).await.map_err(failure)
     }
 }
 
-/// A connection of [`RedisRs`].
-pub struct RedisRsConnection(MultiplexedConnection);
+fn address_of(server: &Server) -> Result<ConnectionAddr, Error> {
+    let (host, port) = (server.host().to_owned(), server.port());
+    match server.uses_tls() {
+        false => Ok(ConnectionAddr::Tcp(host, port)),
+        true if cfg!(feature = "tls") => {
+            Ok(ConnectionAddr::TcpTls { host, port, insecure: false, tls_params: None })
+        }
+        true => Err(crate::config::tls_is_not_built_in()),
+    }
+}
+
+fn keepalive() -> TcpKeepalive {
+    TcpKeepalive::new().with_time(KEEPALIVE)
+}
 
 impl Client for RedisRs {
     type Connection = RedisRsConnection;
@@ -79,14 +85,7 @@ impl Client for RedisRs {
         &'a self,
         server: &'a Server,
     ) -> BoxFuture<'a, Result<RedisRsConnection, Error>> {
-        Box::pin(async move {
-            let config = AsyncConnectionConfig::new()
-                .set_connection_timeout(None)
-                .set_response_timeout(None);
-            let client = self.client_for(server)?;
-            let connection = client.get_multiplexed_async_connection_with_config(&config).await;
-            connection.map(RedisRsConnection).map_err(failure)
-        })
+        Box::pin(self.open(server))
     }
 
     fn send<'a>(
@@ -102,8 +101,11 @@ impl Client for RedisRs {
                     pipeline.arg(&arg[..]);
                 }
             }
-            let values =
-                connection.0.clone().send_packed_commands(&pipeline, 0, commands.len()).await;
+            let values = connection
+                .commands
+                .clone()
+                .send_packed_commands(&pipeline, 0, commands.len())
+                .await;
             Ok(values.map_err(failure)?.into_iter().map(reply).collect())
         })
     }
@@ -118,10 +120,7 @@ impl Client for RedisRs {
         channel: &'a str,
         on_message: &'a (dyn Fn(&[u8]) + Send + Sync),
     ) -> BoxFuture<'a, Result<(), Error>> {
-        Box::pin(async move {
-            self.subscribe_all(server, Channels::only(channel), &|_, message| on_message(message))
-                .await
-        })
+        Box::pin(super::subscribe_to_one(self, server, channel, on_message))
     }
 
     fn subscribe_all<'a>(
@@ -131,7 +130,7 @@ impl Client for RedisRs {
         on_message: &'a (dyn Fn(&str, &[u8]) + Send + Sync),
     ) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(async move {
-            let subscriber = self.client_for(server)?.get_async_pubsub().await.map_err(failure)?;
+            let subscriber = self.open::<PubSub>(server).await?;
             let (mut commands, mut messages) = subscriber.split();
             loop {
                 tokio::select! {
@@ -166,6 +165,8 @@ fn reply(value: Value) -> Reply {
 
 fn failure(error: RedisError) -> Error {
     let kind = match error.kind() {
+        // A full server says so in place of the first reply, which may be that to the login.
+        _ if error.to_string().contains("max number of clients") => ErrorKind::Unavailable,
         redis::ErrorKind::AuthenticationFailed => ErrorKind::Denied,
         // A refused SELECT loses its code.
         _ if error.detail().is_some_and(|detail| detail.starts_with("Authentication required")) => {
@@ -184,11 +185,5 @@ fn failure(error: RedisError) -> Error {
 impl fmt::Debug for RedisRs {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("RedisRs").finish_non_exhaustive()
-    }
-}
-
-impl fmt::Debug for RedisRsConnection {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("RedisRsConnection").finish_non_exhaustive()
     }
 }

@@ -1,0 +1,48 @@
+//! `cascache`: checks Redis servers, inspects keys and invalidates them. See `docs/cli.md`.
+
+mod args;
+mod doctor;
+mod inspect;
+mod invalidate;
+mod nodes;
+mod report;
+
+use std::process::ExitCode;
+
+use cascache_core::Error;
+use cascache_core::internal::{check_key, check_namespace};
+
+use crate::args::{Args, Command};
+use crate::report::Report;
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> ExitCode {
+    let args = match Args::read() {
+        Ok(args) => args,
+        Err(code) => return code,
+    };
+    let format = args.format();
+    run(args).await.unwrap_or_else(Report::of_error).print(format)
+}
+
+async fn run(Args { command, connection, .. }: Args) -> Result<Report, Error> {
+    check_namespace(command.namespace())?;
+    let builder = connection.builder()?;
+    match command {
+        Command::Doctor { namespace } => {
+            Ok(doctor::run(&builder.connect_lazy()?, &namespace, connection.stamps()).await)
+        }
+        Command::Inspect { namespace, key, value } => {
+            check_key(&key)?;
+            let shown = if value { inspect::Shown::Value } else { inspect::Shown::NoValue };
+            inspect::run(&builder.connect().await?, &namespace, &key, shown).await
+        }
+        Command::Invalidate { namespace, keys } => {
+            invalidate::keys(builder, &namespace, keys).await
+        }
+        Command::Clear { namespace } => {
+            invalidate::namespace(&builder.connect().await?, &namespace).await
+        }
+        Command::Nodes { namespace } => nodes::run(&builder.connect().await?, &namespace).await,
+    }
+}
