@@ -27,7 +27,7 @@ usage: cargo xtask <task>
   example                   test examples/permissions (needs PostgreSQL)
   model [NAME]              check the models in docs/ (needs spin and a C compiler)
   fuzz [SECONDS]            fuzz each decoder (needs nightly Rust and cargo-fuzz)
-  package                   package the crates and use them from outside the checkout";
+  package                   package the crates and use them and the tool from outside the checkout";
 
 fn main() -> Result<()> {
     let args: Vec<_> = std::env::args().skip(1).collect();
@@ -47,25 +47,29 @@ fn main() -> Result<()> {
     }
 }
 
+const TEST: &str = "test --workspace --exclude fleet --exclude lab --all-features";
 /// Most tests wait for a server, so more of them than there are cores can run at once.
 const TEST_THREADS: &str = "--test-threads=6";
 
 fn test() -> Result<()> {
-    cargo("test --workspace --exclude fleet --exclude lab --all-features --no-fail-fast --")
-        .arg(TEST_THREADS)
+    cargo(TEST)
+        .args(["--no-fail-fast", "--", TEST_THREADS])
         .env(server::VARIABLE, server::any()?)
         .run()
 }
 
 fn test_on_valkey() -> Result<()> {
-    cargo("test --workspace --exclude fleet --exclude lab --all-features --test suite -- redis state::")
-        .arg(TEST_THREADS)
+    cargo(TEST)
+        .args(["--test", "suite", "--", "redis", "state::", TEST_THREADS])
         .env(server::VARIABLE, server::pinned_valkey()?)
         .run()
 }
 
 fn example() -> Result<()> {
-    in_example("test").env(server::VARIABLE, server::any()?).run()
+    // With the features of `test`, so that the two share their build of the tool.
+    cargo(TEST).args(["--test", "cli", "--no-run"]).run()?;
+    let tool = root().join("target/debug/cascache");
+    in_example("test").env(server::VARIABLE, server::any()?).env("CASCACHE_TOOL", tool).run()
 }
 
 fn lab(args: &[&str]) -> Result<()> {

@@ -1,11 +1,14 @@
-//! Packages the crates, then builds and runs a user's program on them outside the checkout.
+//! Packages the crates, then runs the tool and a user's program on them outside the checkout.
 
 use std::fs;
-use std::path::Path;
-use std::process::Command;
+use std::io::{BufRead, BufReader};
+use std::net::TcpListener;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 
+use crate::server;
 use crate::shell::{Run, cargo, published_crates, root, text};
 
 const PROGRAM: &str = r#"
@@ -27,6 +30,7 @@ pub(crate) fn run() -> Result<()> {
     let scratch = tempfile::tempdir()?;
     let (mut package, mut patches, mut archives) =
         (cargo("package --no-verify"), String::new(), Vec::new());
+    let mut tool = PathBuf::new();
     for metadata in published_crates()? {
         let field = |name| text(&metadata, name);
         for required in ["description", "license", "readme", "rust_version"] {
@@ -34,7 +38,10 @@ pub(crate) fn run() -> Result<()> {
         }
         let (name, stem) = (field("name")?, format!("{}-{}", field("name")?, field("version")?));
         package.args(["--package", name]);
-        patches += &format!("{name} = {{ path = {:?} }}\n", scratch.path().join(&stem));
+        match name {
+            "cascache-cli" => tool = scratch.path().join(&stem),
+            _ => patches += &format!("{name} = {{ path = {:?} }}\n", scratch.path().join(&stem)),
+        }
         archives.push(stem);
     }
     package.arg("--target-dir").arg(root().join("target")).run()?;
@@ -46,12 +53,34 @@ pub(crate) fn run() -> Result<()> {
         }
     }
 
+    install_tool(&tool, &patches)?;
     use_from(&scratch.path().join("from-packages"), r#"version = "*""#, &patches)?;
     use_from(
         &scratch.path().join("from-git"),
         &format!(r#"git = "file://{}""#, root().display()),
         "",
     )
+}
+
+/// Installs the tool from its package in `folder`, and has it examine a server.
+fn install_tool(folder: &Path, patches: &str) -> Result<()> {
+    fs::write(folder.join("patches.toml"), format!("[patch.crates-io]\n{patches}"))?;
+    let install = "install --quiet --debug --path . --root ../installed --target-dir ../target --config patches.toml";
+    cargo(install).current_dir(folder).run()?;
+
+    let port = TcpListener::bind("127.0.0.1:0")?.local_addr()?.port().to_string();
+    let mut server = Command::new(server::any()?);
+    let mut server = server
+        .args(["--bind", "127.0.0.1", "--port", &port, "--save", ""])
+        .current_dir(folder)
+        .stdout(Stdio::piped())
+        .spawn()?;
+    let mut log = BufReader::new(server.stdout.take().context("the server has no output")?).lines();
+    log.by_ref().map_while(Result::ok).find(|line| line.contains("eady to accept"));
+    let mut doctor = Command::new(folder.join("../installed/bin/cascache"));
+    let examined = doctor.arg("doctor").env("REDIS_URL", format!("redis://127.0.0.1:{port}")).run();
+    server.kill().and(server.wait())?;
+    examined
 }
 
 fn use_from(project: &Path, source: &str, patches: &str) -> Result<()> {

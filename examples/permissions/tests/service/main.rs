@@ -3,8 +3,9 @@
 mod instance;
 mod postgres;
 
+use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-use std::thread;
+use std::{env, thread};
 
 use cascache_testkit::servers::Server;
 
@@ -59,4 +60,26 @@ fn no_revoked_permission_is_granted() {
         let hits: u32 = instance.request("GET /local-hits").parse().unwrap();
         assert!(hits > ROUNDS, "the run must not pass by missing: {hits} hits");
     }
+}
+
+#[test]
+fn a_row_changed_by_hand_is_read_anew_once_the_tool_has_invalidated_it() {
+    let (postgres, redis) = (Postgres::start(), Server::start());
+    let instances = [(); 2].map(|()| Instance::start(&postgres.url(), &redis.url()));
+    instances[0].request("PUT /groups/7/grants/1");
+    instances[0].request("PUT /groups/7/members/42");
+    for instance in &instances {
+        while instance.request("GET /local-hits") == "0" {
+            assert_eq!(instance.rights(42), [1]);
+        }
+    }
+    let rights = || instances.each_ref().map(|instance| instance.rights(42));
+
+    postgres.run("UPDATE grants SET permission = '2' WHERE group_id = 7");
+    assert_eq!(rights(), [[1], [1]], "nothing has told the caches");
+    let tool = env::var_os("CASCACHE_TOOL").unwrap_or("cascache".into());
+    let invalidate =
+        Command::new(tool).args(["invalidate", "group", "7", "--url", &redis.url()]).status();
+    assert!(invalidate.expect("install cascache-cli, or run `cargo xtask example`").success());
+    assert_eq!(rights(), [[2], [2]]);
 }

@@ -38,7 +38,17 @@ impl Postgres {
         format!("postgres://app@127.0.0.1:{}/postgres", self.port)
     }
 
-    pub fn command(&self, program: &str) -> Command {
+    pub fn run(&self, sql: &str) {
+        assert!(
+            self.command("psql")
+                .args([&self.url(), "--no-psqlrc", "--command", sql])
+                .status()
+                .unwrap()
+                .success()
+        );
+    }
+
+    fn command(&self, program: &str) -> Command {
         let mut command = Command::new(find(program));
         command.current_dir(&self.folder).env("PGDATA", self.folder.path().join("data"));
         if rustix::process::geteuid().is_root() {
