@@ -21,7 +21,9 @@ usage: cargo xtask <task>
   lint                      rustfmt, clippy, layers, feature sets, dependency trees and rustdoc
   compat                    the last release's programs, stored data and processes, on this checkout
   chaos [--quick] [--seed N] [--only TEXT]
-                            count stale reads under faults; a full run rewrites docs/guarantees.md
+                            count stale reads under faults; a full run rewrites the docs
+  chaos --soak MINUTES [--seed N]
+                            the same under many faults at once; 30 minutes or more rewrite the docs
   bench [--quick] [--only TEXT]
                             measure beside the peers; a full run rewrites docs/performance.md
   example                   test examples/permissions (needs PostgreSQL)

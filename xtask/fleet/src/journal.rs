@@ -1,18 +1,21 @@
-//! What a process saw, in a file of fixed-size entries that is still good when it has been killed.
+//! What a process saw, in files of fixed-size entries that are still good when it has been killed.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{BufWriter, Write};
-use std::path::Path;
 use std::sync::Mutex;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use cascache_testkit::History;
+use anyhow::Result;
 use rustix::time::{ClockId, clock_gettime};
 
 /// The time on a clock that all processes share.
 pub(crate) fn now() -> Duration {
     clock_gettime(ClockId::Monotonic).try_into().expect("a time after boot")
+}
+
+/// Each process starts a new file in each period, so that a long run can be checked as it goes.
+pub(crate) fn period() -> u64 {
+    now().as_secs() / 10
 }
 
 /// The things that a process only counts.
@@ -30,20 +33,36 @@ pub enum Tally {
     /// Confirmed writes that span caches.
     Changes,
     PeerWaits,
+    /// Rounds of work whose future was dropped halfway.
+    Cancellations,
+    /// No count, but its resident bytes just now.
+    Memory,
 }
 
-pub(crate) const TALLIES: usize = Tally::PeerWaits as usize + 1;
+pub(crate) const TALLIES: usize = Tally::Memory as usize + 1;
 
-const READ: u64 = 0;
-const WRITE: u64 = 1;
+pub(crate) const READ: u64 = 0;
+pub(crate) const WRITE: u64 = 1;
 const TALLY: u64 = 2;
 
-pub(crate) struct Journal(Mutex<BufWriter<File>>);
+pub(crate) struct Journal(Mutex<Page>);
+
+struct Page {
+    period: u64,
+    file: BufWriter<File>,
+}
+
+impl Page {
+    fn create() -> Result<Self> {
+        let period = period();
+        let file = File::create(format!("{period}-{}.journal", std::process::id()))?;
+        Ok(Self { period, file: BufWriter::with_capacity(1 << 16, file) })
+    }
+}
 
 impl Journal {
     pub(crate) fn create() -> Result<Self> {
-        let file = File::create(format!("{}.journal", std::process::id()))?;
-        Ok(Self(Mutex::new(BufWriter::with_capacity(1 << 16, file))))
+        Page::create().map(Mutex::new).map(Self)
     }
 
     pub(crate) fn read(&self, key: u64, revision: u64, began: Duration) {
@@ -68,7 +87,11 @@ impl Journal {
     }
 
     pub(crate) fn flush(&self) {
-        self.0.lock().expect("no write panics").flush().expect("room for the journal");
+        let mut page = self.0.lock().expect("no write panics");
+        page.file.flush().expect("room for the journal");
+        if page.period != period() {
+            *page = Page::create().expect("room for the journal");
+        }
     }
 
     fn append(&self, entry: [u64; 5]) {
@@ -76,57 +99,8 @@ impl Journal {
         self.0
             .lock()
             .expect("no write panics")
+            .file
             .write_all(bytes.as_flattened())
             .expect("room for the journal");
     }
-}
-
-#[derive(Default)]
-pub struct Totals {
-    pub stale_reads: u64,
-    /// One for each read, in nanoseconds.
-    pub latencies: Vec<f64>,
-    tallies: [u64; TALLIES],
-}
-
-impl Totals {
-    pub fn of(&self, tally: Tally) -> u64 {
-        self.tallies[tally as usize]
-    }
-
-    pub fn operations(&self) -> u64 {
-        self.latencies.len() as u64 + self.of(Tally::Writes)
-    }
-
-    pub fn hit_rate(&self) -> f64 {
-        self.of(Tally::Hits) as f64 / self.latencies.len().max(1) as f64
-    }
-}
-
-pub(crate) fn read_all(folder: &Path) -> Result<Totals> {
-    let (mut history, mut totals) = (History::default(), Totals::default());
-    for file in fs::read_dir(folder)? {
-        let path = file?.path();
-        if path.extension().is_none_or(|extension| extension != "journal") {
-            continue;
-        }
-        let (bytes, mut tallies) = (fs::read(path)?, [0; TALLIES]);
-        for entry in bytes.as_chunks().0.as_chunks::<5>().0 {
-            match entry.map(u64::from_le_bytes) {
-                [READ, key, revision, began, took] => {
-                    history.read_began(key, revision, Duration::from_nanos(began));
-                    totals.latencies.push(took as f64);
-                }
-                [WRITE, key, revision, at, _] => {
-                    history.write_confirmed(key, revision, Duration::from_nanos(at))
-                }
-                [_, index, count, ..] => {
-                    *tallies.get_mut(index as usize).context("a damaged journal")? = count
-                }
-            }
-        }
-        totals.tallies.iter_mut().zip(tallies).for_each(|(total, count)| *total += count);
-    }
-    totals.stale_reads = history.stale_reads() as u64;
-    Ok(totals)
 }

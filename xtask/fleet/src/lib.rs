@@ -6,6 +6,7 @@ pub mod crowd;
 pub mod samples;
 pub mod stopwatch;
 
+mod checker;
 mod database;
 mod journal;
 mod subject;
@@ -21,7 +22,8 @@ use rustix::process::{Pid, Signal, kill_process};
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
-pub use self::journal::{Tally, Totals};
+pub use self::checker::Totals;
+pub use self::journal::Tally;
 pub use self::subject::{Client, Topology, plain_fred};
 pub use self::worker::{skewed, work};
 
@@ -36,6 +38,8 @@ pub struct Job {
     pub workload: Workload,
     pub url: String,
     pub seed: u64,
+    /// Goes before each namespace, so that fleets can share a server.
+    pub prefix: String,
     duty: Duty,
     /// How many times longer a process pauses, so that a large fleet does no more than a small one.
     slowness: u32,
@@ -49,7 +53,16 @@ impl Job {
         url: String,
         seed: u64,
     ) -> Self {
-        Self { topology, client, workload, url, seed, duty: Duty::Both, slowness: 1 }
+        Self {
+            topology,
+            client,
+            workload,
+            url,
+            seed,
+            prefix: String::new(),
+            duty: Duty::Both,
+            slowness: 1,
+        }
     }
 
     pub fn at(&self, url: String) -> Self {
@@ -62,6 +75,8 @@ pub enum Duty {
     Read,
     /// Read and write.
     Both,
+    /// The same in two processes: it builds a cache, and then forks.
+    BothAndFork,
 }
 
 /// The cascache that a worker is built on.
@@ -98,11 +113,18 @@ pub enum Workload {
     KeyByKey,
     /// The same with `write_with` alone, and a write counts from its commit: its process may die.
     HeldWrites,
+    /// `Mixed` with a `clear` only now and then, some work cancelled, and a watch for calls that hang.
+    Soak,
     /// 95% reads as fast as they go.
     Throughput,
 }
 
 impl Workload {
+    /// How many keys it can have in Redis: its rows, views and tags, and a board for each kind.
+    pub fn most_redis_keys(self) -> u64 {
+        2 * self.keys() + TAGGED_ROWS + 3
+    }
+
     fn keys(self) -> u64 {
         if self == Self::Throughput { 10_000 } else { 500 }
     }
@@ -114,6 +136,7 @@ pub struct Fleet {
     members: Vec<(Build, Duty)>,
     processes: Vec<Child>,
     started: u64,
+    totals: Totals,
 }
 
 impl Fleet {
@@ -126,8 +149,14 @@ impl Fleet {
     pub fn of(job: Job, members: &[(Build, Duty)]) -> Result<Self> {
         let folder = TempDir::new()?;
         database::create(folder.path(), job.workload.keys() + TAGGED_ROWS)?;
-        let mut fleet =
-            Self { job, folder, members: members.to_vec(), processes: Vec::new(), started: 0 };
+        let mut fleet = Self {
+            job,
+            folder,
+            members: members.to_vec(),
+            processes: Vec::new(),
+            started: 0,
+            totals: Totals::default(),
+        };
         for index in 0..members.len() {
             let process = fleet.spawn(index)?;
             fleet.processes.push(process);
@@ -171,13 +200,23 @@ impl Fleet {
         Ok(kill_process(process, Signal::CONT)?)
     }
 
+    /// Checks what no process can still be recording, and frees its room.
+    pub fn check_so_far(&mut self) -> Result<&Totals> {
+        self.totals.check(self.folder.path(), journal::period() - 1)?;
+        for process in &mut self.processes {
+            ensure!(process.try_wait()?.is_none(), "a worker has ended by itself");
+        }
+        Ok(&self.totals)
+    }
+
     /// Ends the processes, and adds up what they recorded.
     pub fn finish(mut self) -> Result<Totals> {
         self.processes.iter_mut().for_each(|process| drop(process.stdin.take()));
         for process in &mut self.processes {
             ensure!(process.wait()?.success(), "a worker failed");
         }
-        journal::read_all(self.folder.path())
+        self.totals.check(self.folder.path(), u64::MAX)?;
+        Ok(std::mem::take(&mut self.totals))
     }
 }
 

@@ -13,8 +13,8 @@ use fred::prelude::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::Job;
 use crate::database::Row;
+use crate::{Job, Workload};
 
 const CHANNEL: &str = "invalidations";
 
@@ -26,6 +26,8 @@ pub enum Topology {
     Composed,
     /// A control: `Store`, with views that are loaded by plain nested reads.
     Nested,
+    /// A control: `Store` under `allow_stale_after_failover`.
+    Unstamped,
     /// A control: GET, SET and DEL on Redis.
     CacheAside,
     /// A control: a map in each process, invalidated by pub/sub.
@@ -39,13 +41,14 @@ impl Topology {
             Self::Near => "near",
             Self::Composed => "composed",
             Self::Nested => "store, plain nested reads",
+            Self::Unstamped => "store, allow_stale_after_failover",
             Self::CacheAside => "plain cache-aside",
             Self::PubSub => "local with pub/sub",
         }
     }
 
     pub fn is_control(self) -> bool {
-        matches!(self, Self::Nested | Self::CacheAside | Self::PubSub)
+        matches!(self, Self::Nested | Self::Unstamped | Self::CacheAside | Self::PubSub)
     }
 
     pub(crate) fn build<V>(self, builder: Builder<V>, redis: &Redis) -> Result<Cache<V>>
@@ -115,7 +118,16 @@ impl Subject {
             .to(&job.url)
             .timeout(Duration::from_millis(500))
             .load_wait(Duration::from_millis(100));
-        let redis = redis.connect().await?;
+        let redis = match job.topology {
+            Topology::Unstamped => redis.allow_stale_after_failover(),
+            _ => redis,
+        };
+        // In a soak, a worker may start in the middle of an outage.
+        let redis = if job.workload == Workload::Soak {
+            redis.connect_lazy()?
+        } else {
+            redis.connect().await?
+        };
         Ok((Self::Cascache(job.topology.build(job.builder("row"), &redis)?), Some(redis)))
     }
 }

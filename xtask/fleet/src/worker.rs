@@ -1,15 +1,19 @@
 //! One process of a fleet. It works until its standard input is closed.
 
 use std::convert::Infallible;
+use std::future::poll_fn;
 use std::io::Read;
+use std::pin::pin;
 use std::process::Child;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::task::Poll;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use cascache::hooks::{Event, EventKind, Reason};
-use cascache::{Builder, Cache};
+use cascache::{Builder, Cache, MemoryStore};
 use fastrand::Rng;
+use fork::{Fork, fork};
 use tokio::time::sleep;
 
 use crate::database::{Database, Row};
@@ -20,6 +24,8 @@ use crate::views::Views;
 use crate::{Duty, Job, Workload};
 
 const MILLISECOND: Duration = Duration::from_millis(1);
+/// No round of work takes this long, whatever the faults.
+const HANG: Duration = Duration::from_secs(30);
 
 static COUNTS: [AtomicU64; TALLIES] = [const { AtomicU64::new(0) }; TALLIES];
 
@@ -34,7 +40,9 @@ impl Job {
             EventKind::WaitedForPeer(_) => count(Tally::PeerWaits),
             _ => {}
         };
-        Cache::builder(namespace).hold_ttl(4_000 * MILLISECOND).hooks(hooks)
+        Cache::builder([&self.prefix, namespace].concat())
+            .hold_ttl(4_000 * MILLISECOND)
+            .hooks(hooks)
     }
 }
 
@@ -49,7 +57,9 @@ pub(crate) fn await_ready(process: &mut Child) -> Result<()> {
 }
 
 pub fn work(job: &str) -> Result<()> {
-    let job: Job = serde_json::from_str(job)?;
+    let mut job: Job = serde_json::from_str(job)?;
+    let child =
+        if job.duty == Duty::BothAndFork { fork_after_building_a_cache(&mut job)? } else { None };
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
     #[allow(unused_variables, reason = "the last release has no views")]
@@ -74,7 +84,7 @@ pub fn work(job: &str) -> Result<()> {
     for task in 0..10 {
         match (job.workload, task) {
             (Workload::Throughput, _) => runtime.spawn(worker.race(seeds.fork())),
-            (_, ..2) if job.duty == Duty::Both => runtime.spawn(worker.keep_writing(seeds.fork())),
+            (_, ..2) if job.duty != Duty::Read => runtime.spawn(worker.keep_writing(seeds.fork())),
             _ => runtime.spawn(worker.keep_reading(seeds.fork())),
         };
     }
@@ -88,12 +98,30 @@ pub fn work(job: &str) -> Result<()> {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         report(panic);
+        let _ = std::fs::write("panic", panic.to_string());
         std::process::exit(1);
     }));
     println!();
     std::io::stdin().read_to_end(&mut Vec::new())?;
     worker.record_tallies();
+    child.map(fork::waitpid).transpose()?;
     std::process::exit(0)
+}
+
+/// As a server does that forks its workers. Returns the child's id, in the parent.
+fn fork_after_building_a_cache(job: &mut Job) -> Result<Option<i32>> {
+    Cache::<u32>::builder("before the fork").build(MemoryStore::new(1))?;
+    if let Fork::Parent(child) = fork()? {
+        return Ok(Some(child));
+    }
+    job.seed = !job.seed;
+    Ok(None)
+}
+
+fn resident_bytes() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"))?;
+    Some(kib.trim().parse::<u64>().ok()? << 10)
 }
 
 pub(crate) struct Worker {
@@ -123,41 +151,77 @@ impl Worker {
 
     async fn keep_reading(&self, mut random: Rng) {
         loop {
-            for _ in 0..16 {
-                self.read(self.key(&mut random)).await;
-            }
-            if let Subject::Cascache(cache) = &self.subject {
-                self.read_many(cache, [(); 8].map(|()| self.key(&mut random))).await;
-            }
-            #[cfg(feature = "unreleased")]
-            for views in self.views.iter().cycle().take(4) {
-                views.read(self, self.key(&mut random)).await;
-            }
+            self.supervise(random.u8(..), self.read_some(&mut random)).await;
             sleep(self.pause).await;
         }
     }
 
     async fn keep_writing(&self, mut random: Rng) {
         loop {
-            let keys = [(); 3].map(|()| self.key(&mut random));
-            #[cfg(feature = "unreleased")]
-            if let (Some(views), 0) = (&self.views, random.u8(..8)) {
-                views.write(self, keys[1]).await;
-            }
-            match (&self.subject, self.workload, random.u16(..2_000)) {
-                (Subject::Cascache(cache), Workload::HeldWrites, _)
-                | (Subject::Cascache(cache), _, ..500) => {
-                    self.write_held(cache, keys[0]).await;
-                }
-                (Subject::Cascache(cache), _, 500..700) => {
-                    self.write_then(&keys, cache.invalidate_many(&names(&keys))).await
-                }
-                (Subject::Cascache(cache), Workload::Mixed, 700..703) => {
-                    self.write_then(&keys, cache.clear()).await
-                }
-                _ => self.write(keys[0]).await,
-            }
+            self.supervise(random.u8(..), self.write_some(&mut random)).await;
             sleep(random.u32(1..6) * self.pause).await;
+        }
+    }
+
+    /// In a soak, one round in sixteen is dropped at one of its first waits, and none may hang.
+    async fn supervise(&self, dice: u8, round: impl Future<Output = ()>) {
+        if self.workload != Workload::Soak {
+            return round.await;
+        }
+        let (mut round, mut waits_left) = (pin!(round), (dice < 16).then_some(dice % 4));
+        let cancellable =
+            poll_fn(|context| match (round.as_mut().poll(context), &mut waits_left) {
+                (Poll::Pending, Some(0)) => {
+                    count(Tally::Cancellations);
+                    Poll::Ready(())
+                }
+                (polled, waits_left) => {
+                    *waits_left = waits_left.map(|waits| waits.saturating_sub(1));
+                    polled
+                }
+            });
+        // The alarm goes first, or its wake-up could make up for one that was lost.
+        tokio::select! {
+            biased;
+            () = sleep(HANG) => panic!("a call has hung for {HANG:?}"),
+            () = cancellable => {}
+        }
+    }
+
+    async fn read_some(&self, random: &mut Rng) {
+        for _ in 0..16 {
+            self.read(self.key(random)).await;
+        }
+        if let Subject::Cascache(cache) = &self.subject {
+            self.read_many(cache, [(); 8].map(|()| self.key(random))).await;
+        }
+        #[cfg(feature = "unreleased")]
+        for views in self.views.iter().cycle().take(4) {
+            views.read(self, self.key(random)).await;
+        }
+    }
+
+    async fn write_some(&self, random: &mut Rng) {
+        let keys = [(); 3].map(|()| self.key(random));
+        #[cfg(feature = "unreleased")]
+        if let (Some(views), 0) = (&self.views, random.u8(..8)) {
+            views.write(self, keys[1]).await;
+        }
+        match (&self.subject, self.workload, random.u16(..2_000)) {
+            (Subject::Cascache(cache), Workload::HeldWrites, _)
+            | (Subject::Cascache(cache), _, ..500) => {
+                self.write_held(cache, keys[0]).await;
+            }
+            (Subject::Cascache(cache), _, 500..700) => {
+                self.write_then(&keys, cache.invalidate_many(&names(&keys))).await
+            }
+            (Subject::Cascache(cache), Workload::Mixed, 700..703) => {
+                self.write_then(&keys, cache.clear()).await
+            }
+            (Subject::Cascache(cache), Workload::Soak, 700) if random.u8(..32) == 0 => {
+                self.write_then(&keys, cache.clear()).await
+            }
+            _ => self.write(keys[0]).await,
         }
     }
 
@@ -277,6 +341,9 @@ impl Worker {
             tallies[Tally::DerivedHits as usize] = hits;
             tallies[Tally::Hits as usize] += hits;
             tallies[Tally::LocalHits as usize] += local_hits;
+        }
+        if self.workload == Workload::Soak {
+            tallies[Tally::Memory as usize] = resident_bytes().unwrap_or(0);
         }
         self.journal.tallies(tallies);
     }

@@ -5,6 +5,8 @@ mod chaos;
 mod compat;
 mod report;
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, bail};
 
 /// How much of a task to run.
@@ -13,6 +15,8 @@ struct Plan {
     seed: u64,
     /// Only the rows whose name has this in it, or one of its parts between `|`.
     only: String,
+    /// How long to soak, in place of the rows.
+    soak: Option<Duration>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -23,8 +27,12 @@ enum Depth {
 
 impl Plan {
     fn parse(mut args: impl Iterator<Item = String>) -> Result<Self> {
-        let mut plan =
-            Self { depth: Depth::Full, seed: fastrand::u32(..).into(), only: String::new() };
+        let mut plan = Self {
+            depth: Depth::Full,
+            seed: fastrand::u32(..).into(),
+            only: String::new(),
+            soak: None,
+        };
         while let Some(arg) = args.next() {
             match arg.as_str() {
                 "--quick" => plan.depth = Depth::Quick,
@@ -33,6 +41,15 @@ impl Plan {
                         .next()
                         .and_then(|seed| seed.parse().ok())
                         .context("--seed takes a number")?
+                }
+                "--soak" => {
+                    let minutes = args
+                        .next()
+                        .and_then(|minutes| minutes.parse::<u16>().ok())
+                        .filter(|it| *it > 0);
+                    plan.soak = Some(Duration::from_mins(
+                        minutes.context("--soak takes a number of minutes")?.into(),
+                    ));
                 }
                 "--only" => plan.only = args.next().context("--only takes part of a row's name")?,
                 _ => bail!("unknown option {arg}; `cargo xtask` lists them"),

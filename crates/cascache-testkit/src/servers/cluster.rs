@@ -58,6 +58,7 @@ impl Cluster {
     }
 
     /// The node that started as the replica of the first primary.
+    #[doc(hidden)]
     pub fn replica(&self) -> &Server {
         &self.replica
     }
@@ -84,8 +85,13 @@ impl Cluster {
             source.run(&migrate.into_iter().chain(keys.lines()).collect::<Vec<_>>());
         }
         meanwhile();
-        for node in [target, source].into_iter().chain(&self.primaries) {
-            node.run(&["CLUSTER", "SETSLOT", slot, "NODE", &id_of(target)]);
+        let assign = ["CLUSTER", "SETSLOT", slot, "NODE", &id_of(target)];
+        for node in [target, source] {
+            node.run(&assign);
+        }
+        // One that has failed over learns of it from the others.
+        for node in &self.primaries {
+            let _ = node.try_run(&assign.map(str::as_bytes));
         }
     }
 

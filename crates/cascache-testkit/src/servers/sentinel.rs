@@ -46,6 +46,7 @@ impl Sentinel {
     }
 
     /// The server that began as the replica.
+    #[doc(hidden)]
     pub fn replica(&self) -> &Server {
         &self.servers[1]
     }

@@ -143,12 +143,15 @@ impl Server {
         kill_process(Pid::from_child(&self.process.lock()), signal).expect("signalling the server");
     }
 
-    pub(super) fn await_sync(&self) {
+    /// Waits until this replica has its primary's data.
+    #[doc(hidden)]
+    pub fn await_sync(&self) {
         wait_until("the replica has synced", || self.info("master_link_status") == "up");
     }
 
     /// Lets this primary take writes that `replica` never gets, then kills it.
-    pub(super) fn die_ahead_of(&self, replica: &Self, meanwhile: impl FnOnce()) {
+    #[doc(hidden)]
+    pub fn die_ahead_of(&self, replica: &Self, meanwhile: impl FnOnce()) {
         let offset = |server: &Self| server.info("master_repl_offset").parse().unwrap_or(0_u64);
         let written = offset(self);
         wait_until("the replica has caught up", || offset(replica) >= written);

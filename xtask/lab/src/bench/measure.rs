@@ -129,12 +129,12 @@ impl<'a> Comparisons<'a> {
     pub(super) fn new(plan: &'a Plan) -> Self {
         let table = Table::new(&[
             "Work",
-            "Compared with",
-            "cascache",
-            "The other",
-            "Ratio",
-            "Middle half",
-            "Goal",
+            "Baseline",
+            "cascache takes",
+            "The baseline takes",
+            "Median ratio",
+            "Half of the ratios lie from",
+            "Goal for the ratio",
         ]);
         Self { plan, table, results: Vec::new() }
     }

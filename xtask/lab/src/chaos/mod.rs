@@ -2,6 +2,8 @@
 
 mod deposed;
 mod faults;
+mod overlap;
+mod soak;
 
 use std::time::Duration;
 
@@ -94,6 +96,9 @@ fn small_scenarios(plan: &Plan) -> Vec<(Topology, Client, Fault)> {
 
 pub(crate) fn run(plan: &Plan) -> Result<()> {
     println!("Seed {0}; repeat these faults with --seed {0}", plan.seed);
+    if let Some(length) = plan.soak {
+        return soak::run(plan, length);
+    }
     // A quick run is unoptimized, and needs longer to fill the cache before a fault may empty it.
     let [warm_up, length] = if plan.depth == Depth::Quick { [2_000, 2_000] } else { [300, 4_000] }
         .map(Duration::from_millis);
@@ -108,6 +113,7 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
         "Stale reads",
     ]);
     let (mut rows, mut operations, mut stale_reads, mut failures) = (0, 0, 0, Vec::new());
+    let mut summaries = Vec::<Summary>::new();
     for (members, topology, client, fault) in scenarios(plan) {
         let fleet = topology.name().to_owned() + members.suffix();
         let names = [&fleet, client.name(), fault.name()];
@@ -137,6 +143,10 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
             .or((fired == 0).then_some("the fault never fired"))
             .or((!has_changes).then_some("no write spanned caches"));
         failures.extend(why.map(|why| format!("{}: {why}", names.join(", "))));
+        match summaries.last_mut() {
+            Some(summary) if summary.fleet == fleet => summary.add(&totals),
+            _ => summaries.push(Summary::of(fleet, topology, &totals)),
+        }
         if !topology.is_control() {
             operations += totals.operations();
             stale_reads += totals.stale_reads;
@@ -158,19 +168,64 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
                 "a full run needs {} operations",
                 count(FULL_RUN_OPERATIONS)
             );
-            let chaos = format!(
-                "{verdict} Seed {}; {}.\n\n{}",
-                plan.seed,
-                hardware(),
-                table.into_markdown()
-            );
-            publish("guarantees.md", "chaos", &chaos)?;
+            publish(
+                "chaos.md",
+                "rows",
+                &format!("Seed {}; {}.\n\n{}", plan.seed, hardware(), table.into_markdown()),
+            )?;
+            publish(
+                "guarantees.md",
+                "chaos",
+                &format!("{verdict}\n\n{}", Summary::table(&summaries)),
+            )?;
             publish("guarantees.md", "deposed", &deposed)?;
         }
     } else {
         ensure!(rows > 0, "no row matches --only");
     }
     Ok(())
+}
+
+/// All the rows of one kind of fleet.
+struct Summary {
+    fleet: String,
+    is_control: bool,
+    runs: u64,
+    operations: u64,
+    stale_reads: u64,
+}
+
+impl Summary {
+    fn of(fleet: String, topology: Topology, totals: &Totals) -> Self {
+        let mut summary = Self {
+            fleet,
+            is_control: topology.is_control(),
+            runs: 0,
+            operations: 0,
+            stale_reads: 0,
+        };
+        summary.add(totals);
+        summary
+    }
+
+    fn add(&mut self, totals: &Totals) {
+        self.runs += 1;
+        self.operations += totals.operations();
+        self.stale_reads += totals.stale_reads;
+    }
+
+    fn table(summaries: &[Self]) -> String {
+        let mut table = Table::new(&["Topology", "Runs", "Operations", "Stale reads"]);
+        for it in summaries {
+            let name = if it.is_control {
+                format!("Control, no fault: {}", it.fleet)
+            } else {
+                it.fleet.clone()
+            };
+            table.row(&[name, count(it.runs), count(it.operations), count(it.stale_reads)]);
+        }
+        table.into_markdown()
+    }
 }
 
 fn local_share(totals: &Totals) -> f64 {
