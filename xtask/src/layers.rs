@@ -1,11 +1,11 @@
-//! Checks that the imports of `cascache-redis` run one way.
+//! Checks that imports run one way, and as the manual says.
 
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::shell::root;
+use crate::shell::{list, published_crates, root, text};
 
 /// Each module may import only those before it.
 const LAYERS: [&str; 10] = [
@@ -22,6 +22,22 @@ const LAYERS: [&str; 10] = [
 ];
 
 pub(crate) fn check() -> Result<()> {
+    check_diagram().and_then(|()| check_redis_modules())
+}
+
+fn check_diagram() -> Result<()> {
+    let page = fs::read_to_string(root().join("docs/architecture.md"))?;
+    for package in published_crates()? {
+        let dependencies = list(&package, "dependencies")?.iter().filter(|it| it["kind"].is_null());
+        let own = dependencies.filter_map(|it| it["name"].as_str()?.strip_prefix("cascache-"));
+        let words: Vec<_> = [text(&package, "name")?, "->"].into_iter().chain(own).collect();
+        let is_drawn = page.lines().any(|line| line.split_whitespace().eq(words.iter().copied()));
+        ensure!(is_drawn, "docs/architecture.md lacks the line `{}`", words.join(" "));
+    }
+    Ok(())
+}
+
+fn check_redis_modules() -> Result<()> {
     let source = root().join("crates/cascache-redis/src");
     for file in rust_files(&source)? {
         let name = file.strip_prefix(&source)?.with_extension("");

@@ -1,4 +1,5 @@
-//! Has the Rust in the README and the manual compiled, and run, as doctests.
+//! Has the Rust in the README and the manual compiled, and run, as doctests. `build.rs` does the
+//! same for the getting-started page, whose blocks build on each other.
 
 macro_rules! pages {
     ($($name:ident: $path:literal,)*) => {
@@ -11,11 +12,12 @@ macro_rules! pages {
 pages! {
     readme: "README.md",
     architecture: "docs/architecture.md",
-    batches_guards_events: "docs/batches-guards-events.md",
+    batches_and_guards: "docs/batches-and-guards.md",
     derived: "docs/derived.md",
     extending: "docs/extending.md",
     formats: "docs/formats.md",
     guarantees: "docs/guarantees.md",
+    monitoring: "docs/monitoring.md",
     performance: "docs/performance.md",
     production: "docs/production.md",
     state: "docs/state.md",

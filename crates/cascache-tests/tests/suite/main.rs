@@ -3,6 +3,7 @@
 mod app;
 mod cases;
 mod codecs;
+mod getting_started;
 mod local;
 mod redis;
 mod rig;

@@ -13,8 +13,8 @@ pub(super) fn run(plan: &Plan) -> Result<String> {
     let mut table = Table::new(&[
         "Cache",
         "Operations a second",
-        "Read p50",
-        "Read p99",
+        "Median read",
+        "99% of reads within",
         "Database loads per 1,000 reads",
         "Stale reads",
     ]);

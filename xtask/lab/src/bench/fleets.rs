@@ -30,10 +30,10 @@ pub(super) fn measure(plan: &Plan) -> Result<String> {
     let mut table = Table::new(&[
         "Nodes",
         "Invalidations a second",
-        "Redis cores",
+        "Redis CPU, in cores",
         "Median `invalidate`",
         "Longest `invalidate`",
-        "Local hits",
+        "Reads served from memory",
     ]);
     let length = Duration::from_secs(if plan.depth == Depth::Quick { 2 } else { 8 });
     for (nodes, rate, first) in [

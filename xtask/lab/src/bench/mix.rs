@@ -119,9 +119,9 @@ pub(super) async fn throughput(plan: &Plan) -> Result<String> {
         "Operations a second (plain)",
         "Client CPU for each (plain)",
         "Redis CPU for each (plain)",
-        "Throughput against plain",
-        "Middle half",
-        "Goal",
+        "Throughput as a ratio to plain",
+        "Half of the ratios lie from",
+        "Goal for the ratio",
     ]);
     for (name, store, client, one_write_in, goal) in [
         ("Mix on `store`, fred", Store::Redis, Client::Fred, 20, 0.9),

@@ -303,7 +303,7 @@ pub(super) async fn latency(plan: &Plan) -> Result<String> {
         times[2].extend(offer(millis, move |index| read(near, key(index))).await);
     }
     near.close().await?;
-    let mut table = Table::new(&["At 20,000 hits a second", "p50", "p99"]);
+    let mut table = Table::new(&["At 20,000 hits a second", "Median", "99% within"]);
     for (name, mut times) in ["fred GET", "`store`", "Near"].into_iter().zip(times) {
         table.row(&[
             name.to_owned(),
