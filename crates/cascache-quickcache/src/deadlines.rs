@@ -11,7 +11,9 @@ pub(crate) type Nanos = u64;
 
 pub(crate) const NEVER: Nanos = u64::MAX >> 1;
 
-pub(crate) fn nanos(time: Duration) -> Nanos {
+/// `time` in nanoseconds, up to 292 years.
+#[inline]
+pub fn nanos(time: Duration) -> Nanos {
     time.as_nanos().min(NEVER.into()) as Nanos
 }
 

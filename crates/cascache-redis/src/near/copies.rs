@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cascache_core::backend::Token;
 use cascache_core::internal::LocalValue;
-use cascache_quickcache::internal::{Capacity, Item, Shards};
+use cascache_quickcache::internal::{Capacity, Item, Shards, nanos};
 
 use super::pace::Keeps;
 use crate::board::Change;
@@ -126,9 +126,4 @@ impl<V: Clone> Copies<V> {
     fn version_index(&self, key: &str) -> usize {
         self.shards.hash(key) as usize % VERSIONS_PER_SHARD
     }
-}
-
-#[inline]
-fn nanos(time: Duration) -> u64 {
-    u64::try_from(time.as_nanos()).unwrap_or(u64::MAX)
 }

@@ -1,4 +1,4 @@
-//! How a writer that is no near node learns, in a Cluster, whether its namespace has a board.
+//! How a writer that is no near node learns, on a sharded server, whether its namespace has a board.
 //!
 //! One primary would hold the board. To ask it at each invalidation would make it a hot spot, and let
 //! its silence delay the keys of all the others. So one search serves for [`SEARCH_LASTS`], and nodes
@@ -29,26 +29,44 @@ struct Search {
     result: watch::Receiver<Option<Result<bool, Error>>>,
 }
 
+#[derive(PartialEq)]
+enum Progress {
+    Running,
+    Found,
+    NotFound,
+    Failed,
+}
+
 impl Search {
-    fn is_running(&self) -> bool {
-        self.result.borrow().is_none() && self.result.has_changed().is_ok()
+    fn progress(&self) -> Progress {
+        match *self.result.borrow() {
+            Some(Ok(true)) => Progress::Found,
+            Some(Ok(false)) => Progress::NotFound,
+            None if self.result.has_changed().is_ok() => Progress::Running,
+            Some(Err(_)) | None => Progress::Failed,
+        }
     }
 
     fn is_recent(&self) -> bool {
         self.began.elapsed() < SEARCH_LASTS
     }
 
-    fn has_failed(&self) -> bool {
-        matches!(*self.result.borrow(), Some(Err(_)))
-    }
-
-    fn found_board(&self) -> bool {
-        matches!(*self.result.borrow(), Some(Ok(true)))
+    /// Whether it makes another search needless.
+    fn serves(&self) -> bool {
+        match self.progress() {
+            Progress::Running => true,
+            Progress::Found | Progress::NotFound => self.is_recent(),
+            Progress::Failed => false,
+        }
     }
 
     /// Whether the last answer so far was that there is a board.
     fn knows_of_board(&self) -> bool {
-        self.found_board() || (self.expects_board && self.has_failed())
+        match self.progress() {
+            Progress::Found => true,
+            Progress::NotFound => false,
+            Progress::Running | Progress::Failed => self.expects_board,
+        }
     }
 }
 
@@ -82,17 +100,13 @@ impl Shared {
     fn latest_search(self: &Arc<Self>, scope: &Scope) -> Search {
         let mut searches = self.searches.0.lock();
         let latest = searches.get(scope.namespace());
-        if let Some(search) =
-            latest.filter(|it| it.is_running() || (it.is_recent() && !it.has_failed()))
-        {
+        if let Some(search) = latest.filter(|it| it.serves()) {
             return search.clone();
         }
         let (report, result) = watch::channel(None);
         let expects_board = latest.is_some_and(Search::knows_of_board);
         let search = Search { began: Instant::now(), expects_board, result };
-        searches.retain(|_, search| {
-            search.is_recent() || search.is_running() || search.knows_of_board()
-        });
+        searches.retain(|_, search| search.serves() || search.knows_of_board());
         searches.insert(scope.namespace().into(), search.clone());
         drop(searches);
 
@@ -101,7 +115,7 @@ impl Shared {
             let board = Board::of(&shared.router, &scope);
             report.send_replace(Some(board.exists().await));
             // Writers may have gone on without the answer, and without telling the nodes.
-            if own.found_board() && !own.expects_board && !own.is_recent() {
+            if own.progress() == Progress::Found && !own.expects_board && !own.is_recent() {
                 let _ = board.append(&Change::Everything, &Role::Guest).await;
             }
         });

@@ -17,18 +17,18 @@ use tokio::time::{MissedTickBehavior, interval, timeout};
 
 use super::call::{Outcome, Request};
 use super::context::Context;
-use super::fitness::{Quirks, hidden_shards};
+use super::fitness::Quirks;
 use super::link::{Link, timed_out};
 use super::pipeline::{Peer, Pipeline, Shortcuts};
 use super::probe::{Probed, Prober};
 use super::queues::Queues;
-use super::replication::Replicas;
 use super::runtime::TICKS;
 use super::trace::{Change, trace};
+use super::verifier::Verifier;
 use super::window::{Room, Silence, Window};
 use super::{Backoff, Stamp};
 use crate::client::{Command, Reply};
-use crate::config::{Address, Stamps};
+use crate::config::Address;
 
 /// How long reads write no placeholders after the server has refused one.
 const FULL_FOR: Duration = Duration::from_secs(1);
@@ -94,10 +94,7 @@ struct Driver {
     address: Address,
     queues: Queues,
     status: Arc<Status>,
-    /// That of the server when it last answered.
-    stamp: Option<Stamp>,
-    replicas: Replicas,
-    is_suspect: bool,
+    verifier: Verifier,
     full_until: Option<Instant>,
     /// Whether the link has answered any request.
     has_served: bool,
@@ -112,19 +109,9 @@ pub(super) async fn run(
     queues: Queues,
     status: Arc<Status>,
 ) {
-    let (stamp, replicas, is_suspect, full_until, has_served, cut_at) = Default::default();
-    let mut driver = Driver {
-        context,
-        address,
-        queues,
-        status,
-        stamp,
-        replicas,
-        is_suspect,
-        full_until,
-        has_served,
-        cut_at,
-    };
+    let (verifier, full_until, has_served, cut_at) = Default::default();
+    let mut driver =
+        Driver { context, address, queues, status, verifier, full_until, has_served, cut_at };
     let (mut backoff, mut spare) = (Backoff::after_failure(), None);
     while !driver.queues.is_closed() {
         let broken = match driver.connect(spare.take()).await {
@@ -150,7 +137,7 @@ impl Driver {
             None => self.context.dialer.open_primary(&self.address).await?,
         };
         self.context.has_hidden_shards.fetch_or(link.quirks.hides_shards, SeqCst);
-        let is_reconnect = self.stamp.is_some();
+        let is_reconnect = self.verifier.has_seen_server();
         let stamp = self.verify(&link, &identity)?;
         if is_reconnect {
             trace(&self.address, Change::ConnectionRegained);
@@ -166,29 +153,10 @@ impl Driver {
         Ok((link, stamp))
     }
 
-    /// The server's stamp, if its reply to the identity probe shows a primary that can be trusted.
     fn verify(&mut self, link: &Link, identity: &Reply) -> Result<Stamp, Error> {
-        let stamps = self.context.options().stamps;
-        if stamps == Stamps::Checked && self.context.has_hidden_shards.load(SeqCst) {
-            return Err(link.with_address(hidden_shards()));
-        }
-        let stamp = stamps.read_identity(identity).map_err(|error| link.with_address(error))?;
-        if self.stamp.replace(stamp).is_some_and(|earlier| earlier != stamp) {
-            trace(&self.address, Change::PrimaryChanged);
-            (self.context.on_failover)();
-        }
-        let is_suspect = self.context.dialer.target.is_sentinel()
-            && self.replicas.some_are_lost(identity.as_str().unwrap_or_default(), Instant::now())
-            && self.context.confirmed_primary.lock().as_ref() != Some(&self.address);
-        if !std::mem::replace(&mut self.is_suspect, is_suspect) && is_suspect {
-            (self.context.on_failover)();
-        }
-        if is_suspect {
-            let message = "the server has lost replicas and no majority of the URL's Sentinels names \
-                           it as the primary, so it may have been replaced";
-            return Err(link.with_address(Error::new(ErrorKind::Unavailable, message)));
-        }
-        Ok(stamp)
+        self.verifier
+            .verify(&self.context, &self.address, identity)
+            .map_err(|error| link.with_address(error))
     }
 
     /// Serves requests until the link breaks, or with `None` until the primary has been dropped.

@@ -6,7 +6,7 @@
 //! | [`primary`] | puts it in one of two [`queues`], and keeps its deadline |
 //! | [`driver`] | takes it off the queue when its [`window`] has room |
 //! | [`pipeline`] | merges it with others into commands |
-//! | [`probe`] | adds the question of who the server is |
+//! | [`probe`] | adds the question of who the server is, whose answer [`verifier`] judges |
 //! | [`link`] | sends those on one socket, which [`dialer`] has opened |
 
 mod backoff;
@@ -37,6 +37,7 @@ mod subscriptions;
 mod task;
 mod topology;
 mod trace;
+mod verifier;
 mod window;
 
 pub use backoff::Backoff;
