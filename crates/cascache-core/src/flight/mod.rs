@@ -220,3 +220,34 @@ impl<T> Drop for Caller<'_, T> {
         self.leave();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn callers_who_turn_a_result_down_share_the_next_and_the_last_gives_up_the_claim() {
+        let play = || {
+            let (flights, version, now) =
+                (Flights::new(Scope::new("n")), Some(Token::from_bits(1)), Duration::ZERO);
+            let [mut first, mut second, mut third] =
+                [(); 3].map(|()| flights.join("k", version, now));
+            first.complete(|| 7);
+            for caller in [&mut second, &mut third] {
+                assert!(matches!(
+                    caller.poll_turn(now, Some(Waker::noop())),
+                    Turn::Shared(_, Began::BeforeCaller)
+                ));
+                caller.wait_for_later_load();
+            }
+            assert!(second.is_loading() && !third.is_loading());
+            assert_eq!(first.leave(), None);
+            drop(second);
+            assert!(matches!(third.poll_turn(now, None), Turn::Load));
+            third.complete(|| unreachable!("nobody is left to take it"));
+            assert_eq!((third.leave(), flights.is_empty()), (version, true));
+        };
+        // The locks are shuttle's here.
+        shuttle::check_random(play, 1);
+    }
+}

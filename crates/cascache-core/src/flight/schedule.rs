@@ -326,4 +326,36 @@ mod tests {
         schedule.end_load(18, Ending::Loaded("row"), 2 * SECOND);
         assert!(schedule.running.is_empty());
     }
+
+    #[test]
+    fn a_result_displaces_only_loads_that_are_both_older_and_overdue() {
+        for (now, left) in [(ms(1_000), [2, 4].as_slice()), (ms(5_000), &[4])] {
+            let mut schedule = waiting(0, Accepts::Running);
+            (1..4).for_each(|millis| _ = schedule.start_load(ms(millis)));
+            schedule.end_load(3, Ending::Loaded("row"), now);
+            assert!(schedule.running.iter().map(|(load, _)| load).eq(left));
+            schedule.end_load(4, Ending::Cancelled, now);
+            assert_eq!(
+                schedule.enter(9, Accepts::Running, now),
+                Some(5),
+                "nobody waits for load 2"
+            );
+        }
+    }
+
+    #[test]
+    fn a_load_that_nothing_else_could_serve_is_no_hedge() {
+        let mut schedule = waiting(1, Accepts::From(2));
+        assert_eq!(starters(&mut schedule, SECOND), [1]);
+        assert_eq!(schedule.next_hedge(), 2 * SECOND);
+    }
+
+    #[test]
+    fn failures_from_before_a_waiter_came_do_not_count() {
+        let mut schedule = waiting(1, Accepts::Running);
+        schedule.end_load(1, Ending::Failed, ms(0));
+        assert_eq!(starters(&mut schedule, ms(0)), [1]);
+        schedule.enter(2, Accepts::Running, ms(0));
+        assert_eq!(starters(&mut schedule, ms(0)), [0; 0]);
+    }
 }

@@ -127,3 +127,43 @@ impl<V: Clone> Copies<V> {
         self.shards.hash(key) as usize % VERSIONS_PER_SHARD
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use cascache_core::backend::Scope;
+
+    use super::*;
+
+    const HOUR: Duration = Duration::from_secs(3_600);
+
+    fn keep(copies: &Copies<u32>, key: &str, version: LocalVersion, value: Option<u32>) {
+        let copy = LocalCopy::new(&Scope::new("n"), value, Token::from_bits(1), &[]);
+        copies.keep(key, version, copy, HOUR, Duration::ZERO);
+    }
+
+    #[test]
+    fn what_was_read_before_an_invalidation_is_not_kept_after_it() {
+        let keys: Vec<_> = (0..100).map(|key| key.to_string()).collect();
+        // A few other keys may share the local version of the first.
+        for (change, kept) in [(Change::Keys(vec!["0"]), 80..100), (Change::Everything, 0..1)] {
+            let copies = Copies::new(Capacity::Count(1_000), Box::new(|_, _| 1));
+            let versions: Vec<_> = keys.iter().map(|key| copies.version(key)).collect();
+            copies.drop_copies(change);
+            keys.iter()
+                .zip(versions)
+                .for_each(|(key, version)| keep(&copies, key, version, Some(7)));
+            copies.serve_until(HOUR);
+            assert_eq!(copies.get("0", Duration::ZERO, |copy| copy.value), None);
+            assert!(kept.contains(&copies.count()));
+        }
+    }
+
+    #[test]
+    fn a_version_with_no_value_has_a_weight_too() {
+        let copies = Copies::new(Capacity::Weight(10 * (VERSION_WEIGHT + 3)), Box::new(|_, _| 1));
+        for key in (100..200).map(|key| key.to_string()) {
+            keep(&copies, &key, copies.version(&key), None);
+        }
+        assert!((9..=10).contains(&copies.count()));
+    }
+}

@@ -5,7 +5,7 @@ use std::convert::Infallible;
 use cascache::hooks::{EventKind, Reason};
 use futures_util::future::join_all;
 
-use crate::rig::{Gate, Rig, SECOND, missed};
+use crate::rig::{Gate, Rig, SECOND, Topology, missed};
 
 pub(super) async fn a_derived_value_ends_with_any_of_its_sources(rig: Rig) {
     let (a, b) = rig.apps().await;
@@ -46,6 +46,12 @@ pub(super) async fn a_source_that_changes_during_the_load_ends_the_value(rig: Ri
     assert_eq!(late.await.unwrap(), [0; 3]);
     assert!(!b.has_rights("ada").await && !a.has_rights("ada").await);
     assert_eq!(b.rights("ada").await[1], row);
+
+    // Behind a near copy that has ended, the store may have a new value already.
+    a.rights("ada").await;
+    b.tags.invalidate("tenant").await.unwrap();
+    b.rights("ada").await;
+    assert_eq!(a.has_rights("ada").await, !matches!(rig.topology, Topology::LocalBytes));
 }
 
 pub(super) async fn a_caller_who_joins_a_running_load_checks_its_sources(rig: Rig) {

@@ -51,6 +51,7 @@ pub(super) async fn a_value_with_an_unversioned_source_is_not_stored(rig: Rig) {
         user(&sources, "ada").await;
     };
     assert_eq!(derive(&rig, &pages, twice).await, not_stored);
+    assert_eq!(rig.events.count(EventKind::FillLost), 1);
     let within = async |sources: Sources| {
         let inner = sources.get_or_derive(&app.rights, "ada", async |sources| {
             user(&sources, "held").await;
@@ -82,6 +83,14 @@ pub(super) async fn a_mistake_is_an_event_that_says_what_to_do(rig: Rig) {
     assert_told(
         derive(&rig, &pages, async |it| it.depend_on(&app.rights, "k").await).await,
         "`Sources::get_or_derive`",
+    );
+    assert_told(
+        derive(&rig, &pages, async |it| it.depend_on(&app.tags, "").await).await,
+        "65,535 bytes",
+    );
+    assert!(
+        derive(&rig, &stranger, async |_| {}).await.0,
+        "a cache with no sources stores it as plain"
     );
     let plain = async |it: Sources| {
         it.get_or_load(&app.rights, "k", async || Ok::<_, ()>([0; 3])).await.unwrap();

@@ -22,6 +22,7 @@ use crate::rig::{
 };
 
 for_each_client!(
+    a_read_that_is_cancelled_before_it_has_a_version_leaves_the_value_unstored,
     a_derived_hit_takes_two_round_trips_and_on_near_none,
     each_source_is_asked_for_once_and_a_large_one_is_not_fetched,
     a_value_records_the_version_of_the_copy_that_its_loader_was_given,
@@ -171,6 +172,18 @@ async fn nobody_waits_for_a_value_that_cannot_be_stored(client: Client) {
     let _stuck = first.spawn_rights("ada", &gate);
     gate.reached().await;
     assert_eq!(tokio::time::timeout(PATIENCE / 2, second.rights("ada")).await, Ok([0; 3]));
+}
+
+async fn a_read_that_is_cancelled_before_it_has_a_version_leaves_the_value_unstored(
+    client: Client,
+) {
+    let rig = store(client);
+    let app = rig.app().await;
+    let derived = app.rights.get_or_derive("ada", async |sources| {
+        assert!(sources.get_or_load(&app.users, "ada", || app.db.load()).now_or_never().is_none());
+        Ok::<_, ()>([0; 3])
+    });
+    assert_eq!((derived.await, app.has_rights("ada").await), (Ok([0; 3]), false));
 }
 
 async fn five_caches(rig: &Rig, redis: &Redis) -> Vec<Cache<u32>> {
