@@ -12,7 +12,7 @@ use std::process::ExitCode;
 use cascache_core::Error;
 use cascache_core::internal::{check_key, check_namespace};
 
-use crate::args::{Args, Command};
+use crate::args::{Args, Command, usage};
 use crate::report::Report;
 
 #[tokio::main(flavor = "current_thread")]
@@ -27,6 +27,11 @@ async fn main() -> ExitCode {
 
 async fn run(Args { command, connection, .. }: Args) -> Result<Report, Error> {
     check_namespace(command.namespace())?;
+    if let Some((scheme, _)) = command.namespace().split_once("://")
+        && (scheme.starts_with("redis") || scheme.starts_with("valkey"))
+    {
+        return Err(usage("a URL stands where the namespace should; put `--url` before it"));
+    }
     let builder = connection.builder()?;
     match command {
         Command::Doctor { namespace } => {

@@ -15,6 +15,7 @@ fn no_output_shows_the_password() {
         (&["doctor", &flag], 2, "unexpected argument"),
         (&["doctor", "--timeout", &url], 2, "invalid value"),
         (&["doctor", "--url", &bad], 2, "URL is invalid"),
+        (&["clear", &url], 2, "put `--url` before it"),
         (&["doctor"], 3, "check the user and password"),
         (&["inspect", "n", "k"], 3, "check the user and password"),
         (&["invalidate", "n", "k"], 3, "check the user and password"),

@@ -100,11 +100,13 @@ impl Fred {
         config.server = ServerConfig::Centralized {
             server: fred::prelude::Server::new_with_tls(server.host(), server.port(), name),
         };
+        let sets_certificates = server.tls_roots().or(server.tls_pinned_certificate()).is_some()
+            || server.tls_client_certificate().is_some();
         let own = match self.config.tls.as_ref().map(|tls| &tls.connector) {
             Some(TlsConnector::Rustls(connector)) => Some(&**connector.config()),
             // Another crate has turned on fred's native TLS, to which no option but the name applies.
             #[allow(unreachable_patterns, reason = "without that, there is no other connector")]
-            Some(_) if !server.has_tls_certificates() => return Ok(()),
+            Some(_) if !sets_certificates => return Ok(()),
             _ => None,
         };
         config.tls = Some(super::tls::config(server, own)?.into());

@@ -70,14 +70,6 @@ impl Server {
     }
 }
 
-#[cfg(all(feature = "tls", any(feature = "fred", feature = "redis-rs")))]
-impl Server {
-    pub(crate) fn has_tls_certificates(&self) -> bool {
-        self.tls_roots().or(self.tls_pinned_certificate()).is_some()
-            || self.tls_client_certificate().is_some()
-    }
-}
-
 impl Address {
     /// Reads `host:port`, where an IPv6 host may or may not be in brackets.
     pub(crate) fn parse(text: &str) -> Option<Self> {

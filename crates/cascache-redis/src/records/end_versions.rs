@@ -90,11 +90,14 @@ impl Shared {
         let board = Board::of(&self.router, scope);
         let entries = (!self.router.is_sharded() && keys.len() <= MOST_KEYS_WITH_ENTRY)
             .then(|| change.encode());
+        // Naming the board among the deletes makes a server with hidden shards say CROSSSLOT.
         let append = match entries.as_deref() {
-            Some([entry]) => Some(board.append_op(entry.clone(), role)),
+            Some([entry]) => {
+                Some([how.op(board_name(scope).into()), board.append_op(entry.clone(), role)])
+            }
             _ => None,
         };
-        let (deletes, appended) = self.delete(scope, keys, how, append).await;
+        let (deletes, appended) = self.delete(scope, keys, how, append.into_iter().flatten()).await;
         // A delete that was sent again ran after the entry, and needs a new one. So may one on a
         // server that has just turned out to have shards.
         let is_in_order =
@@ -116,19 +119,19 @@ impl Shared {
         Ok(())
     }
 
-    /// Ends the versions, and runs `extra` in the same request.
+    /// Ends the versions, and runs the `extra` ops in the same request. Also returns the last answer to those.
     async fn delete(
         &self,
         scope: &Scope,
         keys: &[&str],
         how: Ending<'_>,
-        extra: Option<Op>,
+        extra: impl IntoIterator<Item = Op>,
     ) -> (Deletes, Option<Result<Answer, Error>>) {
         let ops = names(scope, keys.iter().copied()).map(|name| how.op(name));
         let mut answers = self.router.run(ops.chain(extra)).await;
         let check = |answer: Answer| answer.reply.clone().into_int().map(|_| answer);
         let deletes = answers.by_ref().take(keys.len()).map(|answer| check(answer?)).collect();
-        (Deletes(deletes), answers.next())
+        (Deletes(deletes), answers.last())
     }
 }
 

@@ -73,6 +73,7 @@ enum Break {
 struct Traffic<'a> {
     link: &'a Link,
     peer: Peer,
+    rejects_script_flags: bool,
     window: Window,
     /// Oldest first.
     pipelines: VecDeque<Pipeline>,
@@ -83,6 +84,7 @@ impl<'a> Traffic<'a> {
         Self {
             link,
             peer: Peer { stamp, link: link.id },
+            rejects_script_flags: link.quirks.rejects_script_flags,
             window: Window::default(),
             pipelines: VecDeque::new(),
         }
@@ -215,8 +217,7 @@ impl Driver {
             yield_now().await;
         }
         let requests = Some(self.queues.batch(first, room)).filter(|it| !it.is_empty())?;
-        let (pipeline, commands) =
-            Pipeline::new(requests, traffic.peer, self.shortcuts(traffic.link));
+        let (pipeline, commands) = Pipeline::new(requests, traffic.peer, self.shortcuts(traffic));
         traffic.window.sent(pipeline.load, Instant::now());
         traffic.pipelines.push_back(pipeline);
         Some(commands)
@@ -241,7 +242,8 @@ impl Driver {
         if news.is_full {
             self.full_until = Some(Instant::now() + FULL_FOR);
         }
-        if news.has_shards {
+        traffic.rejects_script_flags |= news.quirks.rejects_script_flags;
+        if news.quirks.hides_shards {
             self.context.has_hidden_shards.store(true, SeqCst);
         }
         if news.slots_have_moved {
@@ -296,13 +298,13 @@ impl Driver {
         let _ = timeout(pause, refuse).await;
     }
 
-    fn shortcuts(&mut self, link: &Link) -> Shortcuts {
+    fn shortcuts(&mut self, traffic: &Traffic<'_>) -> Shortcuts {
         self.full_until.take_if(|until| *until <= Instant::now());
         Shortcuts {
             is_cluster: self.context.dialer.target.is_cluster(),
             quirks: Quirks {
                 hides_shards: self.context.has_hidden_shards.load(Relaxed),
-                ..link.quirks
+                rejects_script_flags: traffic.rejects_script_flags,
             },
             writes_placeholders: self.full_until.is_none(),
         }

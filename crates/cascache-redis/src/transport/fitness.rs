@@ -68,7 +68,8 @@ pub(super) fn script_probe(target: &Target) -> Command {
 }
 
 /// From the reply to the [`script_probe`]. Either quirk can mask the other, so after a failure each
-/// is asked about by itself. A user who may run no scripts finds none.
+/// is asked about by itself. A quirk that is missed, as on a server that is still loading, is
+/// learned from the first script that meets it.
 pub(super) async fn find_quirks(
     link: &Link,
     target: &Target,

@@ -48,6 +48,11 @@ impl Reply {
         self.is_error("CROSSSLOT") || self.is_error("ERR CROSSSLOT")
     }
 
+    /// What Lua says of the line `#!lua`.
+    pub(super) fn is_script_flags_error(&self) -> bool {
+        matches!(self, Self::Error(line) if line.contains("unexpected symbol near '#'"))
+    }
+
     /// How many bytes of data it holds.
     pub(super) fn size(&self) -> usize {
         match self {

@@ -21,17 +21,21 @@ pub(super) async fn open<C: Connection>(server: &Server, info: ConnectionInfo) -
     // redis-rs takes the process's provider, and panics if there is none and the build has two.
     let _ = (*tls::crypto_provider()).clone().install_default();
     let by_redis_rs = async |info| C::through(redis::Client::open(info)?).await;
-    let has_own_settings =
-        matches!(info.addr(), ConnectionAddr::TcpTls { tls_params: Some(_), .. });
-    if !server.has_tls_certificates() && server.tls_server_name().is_none() {
+    let (has_own_settings, is_insecure) = match info.addr() {
+        ConnectionAddr::TcpTls { tls_params, insecure, .. } => (tls_params.is_some(), *insecure),
+        _ => (false, false),
+    };
+    let sets_at_most_roots = server.tls_pinned_certificate().or(server.tls_server_name()).is_none()
+        && server.tls_client_certificate().is_none();
+    if sets_at_most_roots && (server.tls_roots().is_none() || is_insecure) {
         return by_redis_rs(info).await.map_err(failure);
     }
     let mut stream = handshake(server).await?;
     match await_acceptance(&mut stream).await {
         Ok(()) => C::over(stream, info.redis_settings()).await.map_err(failure),
-        // The server has passed the check that the options ask for, and wants a client certificate.
-        // redis-rs presents that of the user's client, but shows it to nobody else.
-        Err(_) if has_own_settings && server.tls_client_certificate().is_none() => {
+        // The server seems to want a client certificate. redis-rs presents that of the user's client,
+        // but only on a socket that it checks against that client's roots.
+        Err(_) if has_own_settings && sets_at_most_roots => {
             by_redis_rs(info).await.map_err(|error| {
                 failure(error).context(
                 "redis-rs shares a client certificate only together with its own roots; pass it \

@@ -43,7 +43,8 @@ pub(super) struct Shortcuts {
 pub(super) struct News {
     pub(super) is_full: bool,
     pub(super) slots_have_moved: bool,
-    pub(super) has_shards: bool,
+    /// Those that the probe at the link's start could not see, or that the server has got since.
+    pub(super) quirks: Quirks,
 }
 
 pub(super) struct Pipeline {
@@ -105,7 +106,11 @@ impl Pipeline {
                     Outcome::Retry(Box::new(call), error)
                 }
                 Ok(reply) if reply.is_cross_slot() && !self.is_cluster => {
-                    news.has_shards = true;
+                    news.quirks.hides_shards = true;
+                    Outcome::Retry(Box::new(call), unexpected(&reply))
+                }
+                Ok(reply) if reply.is_script_flags_error() => {
+                    news.quirks.rejects_script_flags = true;
                     Outcome::Retry(Box::new(call), unexpected(&reply))
                 }
                 Ok(reply) => {

@@ -14,7 +14,7 @@ for_each_client!(
     everything_works_behind_one_address_with_shards,
     everything_works_without_script_flags,
     a_fast_shard_does_not_tell_the_nodes_too_early,
-    shards_that_appear_later_are_noticed,
+    quirks_that_appear_later_are_noticed,
 );
 
 async fn what_is_refused_is_refused_with_the_true_cause(client: Client) {
@@ -76,12 +76,16 @@ async fn everything_works_without_script_flags(client: Client) {
 async fn a_fast_shard_does_not_tell_the_nodes_too_early(client: Client) {
     let (server, db) = (Server::start(), Db::default());
     let vendor = Vendor::start(&server, &[Quirk::HiddenShards]).await;
+    // The writer must find the shards by itself.
+    vendor.set_quirks_on(false);
     let near = async |url: String| {
         let redis = client.to(&url).allow_stale_after_failover().connect().await.unwrap();
         Cache::builder("user").build(redis.near(Json, 10)).unwrap()
     };
     let (writer, reader) = (near(vendor.url()).await, near(server.url()).await);
     writer.clear().await.unwrap();
+    writer.invalidate("k").await.unwrap();
+    vendor.set_quirks_on(true);
     for _ in 0..3 {
         let before = reader.stats().local_hits;
         eventually(async || (db.read(&reader, "k").await, reader.stats().local_hits > before).1)
@@ -96,9 +100,9 @@ async fn a_fast_shard_does_not_tell_the_nodes_too_early(client: Client) {
     }
 }
 
-async fn shards_that_appear_later_are_noticed(client: Client) {
+async fn quirks_that_appear_later_are_noticed(client: Client) {
     let server = Server::start();
-    let vendor = Vendor::start(&server, &[Quirk::HiddenShards]).await;
+    let vendor = Vendor::start(&server, &[Quirk::HiddenShards, Quirk::RejectsScriptFlags]).await;
     vendor.set_quirks_on(false);
     let lenient = client.to(&vendor.url()).allow_stale_after_failover().connect().await.unwrap();
     let strict = cache_on(&client.connect(&vendor.url()).await);
