@@ -23,6 +23,10 @@ const SMALL_FLEET: usize = 8;
 const MOST_ACKNOWLEDGEMENTS: f64 = 1_500.0;
 /// The lease grows with the fleet, so that its renewals together do not.
 const PACED_LEASE_PER_NODE: Duration = Duration::from_micros(800);
+/// Renewals also make room for the writers' own scripts: the lease grows with the rate, by up to this
+/// share at `BUSY_RATE`. It stops there, since the log must hold all the entries between two renewals.
+const BUSY_GROWTH: f64 = 0.4;
+const BUSY_RATE: f64 = 1_000.0;
 const SHORTEST_PACED_LEASE: Duration = Duration::from_millis(50);
 const ROUND_TRIPS_PER_LEASE: u32 = 6;
 /// A paced node renews when this much of its lease is left, and a few round trips.
@@ -96,7 +100,9 @@ impl Pace {
         let keeps_copies = self.keeps == Keeps::Copies;
         let is_small = self.nodes <= SMALL_FLEET;
         let is_paced = !is_small && self.rate * self.nodes as f64 > MOST_ACKNOWLEDGEMENTS;
-        let paced_lease = SHORTEST_PACED_LEASE.max(PACED_LEASE_PER_NODE * self.nodes as u32);
+        let growth = 1.0 + BUSY_GROWTH * (self.rate / BUSY_RATE).min(1.0);
+        let paced_lease =
+            SHORTEST_PACED_LEASE.max(PACED_LEASE_PER_NODE.mul_f64(growth) * self.nodes as u32);
         let round_trip = self.round_trips.into_iter().flatten().min().unwrap_or_default();
         let fit = |wanted: Duration| {
             wanted.max(ROUND_TRIPS_PER_LEASE * round_trip).min(self.longest_lease)
@@ -107,7 +113,7 @@ impl Pace {
             let lease = fit(paced_lease);
             let latest =
                 Lease::end(Duration::ZERO, lease).saturating_sub(TIME_TO_RENEW + 3 * round_trip);
-            (lease, latest.clamp(lease / 2, lease * 3 / 4))
+            (lease, latest.clamp(lease / 2, lease * 4 / 5))
         } else {
             let lease = fit(STEADY_LEASE.max(paced_lease));
             (lease, lease / 3)
@@ -151,10 +157,12 @@ mod tests {
         for (nodes, rate, expected) in [
             (100, 1, (1_000, Renewing::Prompt)),
             (100, 10, (150, Renewing::Prompt)),
-            (100, 50, (80, Renewing::Paced)),
+            (100, 50, (81, Renewing::Paced)),
+            (100, 1_000, (112, Renewing::Paced)),
+            (100, 5_000, (112, Renewing::Paced)),
             (5, 5_000, (150, Renewing::Prompt)),
             (10, 1_000, (50, Renewing::Paced)),
-            (1_000, 50, (800, Renewing::Paced)),
+            (1_000, 50, (816, Renewing::Paced)),
             (5_000, 50, (1_000, Renewing::Paced)),
             (100, 0, (1_000, Renewing::Prompt)),
         ] {
@@ -171,7 +179,7 @@ mod tests {
         let pace = &mut Pace::new(Keeps::Copies, SECOND);
         settle(pace, 100, 50, MILLISECOND);
         pace.observe(pace.observed, pace.observed + 200 * MILLISECOND, 10, 100);
-        assert_eq!(pace.plan().lease, 80 * MILLISECOND);
+        assert_eq!(pace.plan().lease.as_millis(), 81);
         assert_eq!(settle(pace, 100, 50, 40 * MILLISECOND).0, 240);
         pace.keeps = Keeps::Nothing;
         assert_eq!(pace.plan().lease, SECOND, "nobody waits for a node with no copies");
