@@ -194,6 +194,9 @@ impl Worker {
         }
         if let Subject::Cascache(cache) = &self.subject {
             self.read_many(cache, [(); 8].map(|()| self.key(random))).await;
+            if self.workload == Workload::Soak {
+                self.read_many(cache, [(); 128].map(|()| self.key(random))).await;
+            }
         }
         #[cfg(feature = "unreleased")]
         for views in self.views.iter().cycle().take(4) {
@@ -259,7 +262,7 @@ impl Worker {
         self.record_read(key, &row, began);
     }
 
-    async fn read_many(&self, cache: &Cache<Row>, keys: [u64; 8]) {
+    async fn read_many<const N: usize>(&self, cache: &Cache<Row>, keys: [u64; N]) {
         let began = now();
         let load = |names: Vec<String>| async move {
             let keys: Vec<_> =
