@@ -60,6 +60,7 @@ pub(crate) struct Renewal {
     /// The entries that end at `last`, or `None` if some that the node lacks are gone.
     pub(crate) entries: Option<Vec<Bytes>>,
     pub(crate) nodes: usize,
+    pub(crate) board_age: Duration,
     pub(crate) round_trip: Duration,
 }
 
@@ -101,9 +102,9 @@ impl<'a> Board<'a> {
         else {
             return Err(unexpected(&reply));
         };
+        let board_age = Duration::from_millis(age.unsigned_abs());
         // Some writer may not have found the board yet. The margin is for drifting clocks.
-        let unknown_for =
-            (SEARCH_LASTS * 6 / 5).saturating_sub(Duration::from_millis(age.unsigned_abs()));
+        let unknown_for = (SEARCH_LASTS * 6 / 5).saturating_sub(board_age);
         if self.router.is_sharded() && !unknown_for.is_zero() {
             sleep(unknown_for).await;
         }
@@ -114,7 +115,7 @@ impl<'a> Board<'a> {
             Reply::Array(entries) => entries.iter().map(entry).collect(),
             _ => None,
         };
-        Ok(Renewal { last, entries, nodes: *nodes as usize, round_trip })
+        Ok(Renewal { last, entries, nodes: *nodes as usize, board_age, round_trip })
     }
 
     /// Logs `change`. Call it after the records are gone.

@@ -23,6 +23,11 @@ impl Lease {
         sent + length - length / DRIFT_MARGIN
     }
 
+    /// The length of a lease under which a node serves for this long.
+    pub(super) fn length_to_serve(time: Duration) -> Duration {
+        time * DRIFT_MARGIN / (DRIFT_MARGIN - 1)
+    }
+
     pub(super) fn position(&self) -> Option<Position> {
         self.position
     }
@@ -95,7 +100,7 @@ mod tests {
     }
 
     fn renewal(last: Position, entries: Option<Vec<Bytes>>) -> Renewal {
-        Renewal { last, entries, nodes: 1, round_trip: Duration::ZERO }
+        Renewal { last, entries, nodes: 1, board_age: Duration::ZERO, round_trip: Duration::ZERO }
     }
 
     /// What a renewal makes a node drop, with `*` for everything.

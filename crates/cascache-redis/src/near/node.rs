@@ -59,7 +59,7 @@ impl<V: Clone + Send + Sync> Node<V> {
             board: &board,
             pushes,
             lease: Lease::default(),
-            pace: Pace::new(self.copies.keeps(), self.longest_lease),
+            pace: Pace::new(self.scope.id(), self.copies.keeps(), self.longest_lease),
             last_entry: None,
             has_missed_push: false,
             failovers: self.backend.outbox().failovers(),
@@ -93,7 +93,8 @@ impl<V: Clone + Send + Sync> Node<V> {
 impl<V: Clone + Send + Sync> Renewer<'_, V> {
     async fn run(mut self, resubscribe: &Notify) {
         while !self.node.backend.router().is_closed() {
-            let (plan, acknowledged) = (self.pace.plan(), self.lease.position());
+            let plan = self.pace.plan(self.node.scope.now());
+            let acknowledged = self.lease.position();
             self.node.member.set_patience(plan.patience);
             let next_renewal = Instant::now() + plan.renew_after;
             self.renew(plan).await;
@@ -130,7 +131,7 @@ impl<V: Clone + Send + Sync> Renewer<'_, V> {
             |earlier: Option<Position>| earlier.map_or(0, |it| renewal.last.entries_since(it));
         self.has_missed_push |= plan.expects_pushes && grown_from(self.lease.position()) > 0;
         let entries = grown_from(self.last_entry.replace(renewal.last));
-        self.pace.observe(sent, sent + renewal.round_trip, entries, renewal.nodes);
+        self.pace.observe(sent, renewal, entries);
     }
 
     /// Applies pushes until `deadline`. A prompt node returns `true` at the first that calls for a

@@ -4,14 +4,16 @@
 //! |---|---|---|
 //! | rare | as configured | at once |
 //! | steady | short, so that a node that stalls holds writers up only briefly | at once |
-//! | too many for a large fleet to acknowledge | short, and renewed only as it runs out | not at all: writers wait out the leases |
+//! | too many for a large fleet to acknowledge | short, and renewed as it runs out, by all nodes at about the same time | not at all: writers wait out the leases |
 //!
 //! None of this bears on safety. Writers wait for whatever leases the board shows.
 
 use std::time::Duration;
 
+use cascache_core::backend::Token;
+
 use super::lease::Lease;
-use crate::board::Renewing;
+use crate::board::{Renewal, Renewing};
 
 const RENEWALS_PER_LONG_LEASE: u32 = 4;
 /// From this many entries a second, writes are steady.
@@ -21,17 +23,20 @@ const STEADY_LEASE: Duration = Duration::from_millis(150);
 const SMALL_FLEET: usize = 8;
 /// A larger one does as long as that takes no more acknowledgements a second than this.
 const MOST_ACKNOWLEDGEMENTS: f64 = 1_500.0;
-/// The lease grows with the fleet, so that its renewals together do not.
-const PACED_LEASE_PER_NODE: Duration = Duration::from_micros(800);
-/// Renewals also make room for the writers' own scripts: the lease grows with the rate, by up to this
-/// share at `BUSY_RATE`. It stops there, since the log must hold all the entries between two renewals.
-const BUSY_GROWTH: f64 = 0.4;
-const BUSY_RATE: f64 = 1_000.0;
-const SHORTEST_PACED_LEASE: Duration = Duration::from_millis(50);
+/// Paced nodes renew once in a period. It grows with the fleet, so that their renewals together do not.
+const PERIOD_PER_NODE: Duration = Duration::from_micros(600);
+/// From `BUSY_RATE` on, renewals make room for the writers' own scripts. The period grows no further,
+/// since the log must hold all the entries between two renewals.
+const BUSY_PERIOD_PER_NODE: Duration = Duration::from_micros(800);
+const BUSY_RATE: f64 = 400.0;
+const SHORTEST_PERIOD: Duration = Duration::from_millis(32);
+/// All nodes renew within this share of the period. A writer waits for the latest lease, so for the rest
+/// of the period the wait shrinks. A smaller share would keep Redis from its other clients.
+const RENEWAL_WINDOW: f64 = 0.25;
 const ROUND_TRIPS_PER_LEASE: u32 = 6;
 /// A paced node renews when this much of its lease is left, and a few round trips.
 const TIME_TO_RENEW: Duration = Duration::from_millis(12);
-const PERIOD: Duration = Duration::from_secs(3);
+const ROUND_TRIP_MEMORY: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Keeps {
@@ -42,14 +47,18 @@ pub(super) enum Keeps {
 pub(super) struct Pace {
     keeps: Keeps,
     longest_lease: Duration,
+    /// This node's place in the renewal window, from 0 to 1.
+    place: f64,
+    /// The clock that all nodes share, as of `observed`.
+    board_age: Duration,
     /// Entries a second, as of `observed`.
     rate: f64,
     observed: Duration,
     nodes: usize,
-    /// The shortest in the last period and in this one. A busy second must not lengthen leases: that
-    /// would bring back the pushes, and keep the fleet busy.
+    /// The shortest in the last few seconds and in those before. A busy second must not lengthen
+    /// leases: that would bring back the pushes, and keep the fleet busy.
     round_trips: [Option<Duration>; 2],
-    period_began: Duration,
+    round_trips_since: Duration,
 }
 
 /// What a node does until its next renewal.
@@ -65,45 +74,44 @@ pub(super) struct Plan {
 }
 
 impl Pace {
-    pub(super) fn new(keeps: Keeps, longest_lease: Duration) -> Self {
+    pub(super) fn new(node: Token, keeps: Keeps, longest_lease: Duration) -> Self {
         Self {
             keeps,
             longest_lease,
+            place: f64::from(node.to_bits() as u16) / f64::from(u16::MAX),
+            board_age: Duration::ZERO,
             rate: 0.0,
             observed: Duration::ZERO,
             nodes: 1,
             round_trips: [None; 2],
-            period_began: Duration::ZERO,
+            round_trips_since: Duration::ZERO,
         }
     }
 
-    /// Takes in a renewal that was `sent` and `answered` at those times, and the growth of the log.
-    pub(super) fn observe(
-        &mut self,
-        sent: Duration,
-        answered: Duration,
-        entries: u64,
-        nodes: usize,
-    ) {
+    /// Takes in a renewal that was `sent` at that time, and the growth of the log.
+    pub(super) fn observe(&mut self, sent: Duration, renewal: &Renewal, entries: u64) {
+        let answered = sent + renewal.round_trip;
         // Entries fade with a time constant of a second, which makes their sum a rate.
         let elapsed = answered.saturating_sub(self.observed).as_secs_f64();
         self.rate = self.rate * (-elapsed).exp() + entries as f64;
-        (self.observed, self.nodes) = (answered, nodes);
-        if answered >= self.period_began + PERIOD {
-            (self.period_began, self.round_trips) = (answered, [self.round_trips[1], None]);
+        (self.observed, self.nodes, self.board_age) = (answered, renewal.nodes, renewal.board_age);
+        if answered >= self.round_trips_since + ROUND_TRIP_MEMORY {
+            (self.round_trips_since, self.round_trips) = (answered, [self.round_trips[1], None]);
         }
-        let (sample, shortest) = (answered.saturating_sub(sent), &mut self.round_trips[1]);
+        let (sample, shortest) = (renewal.round_trip, &mut self.round_trips[1]);
         *shortest = Some(shortest.map_or(sample, |so_far| so_far.min(sample)));
     }
 
-    pub(super) fn plan(&self) -> Plan {
+    /// The plan for a renewal that is sent `now`.
+    pub(super) fn plan(&self, now: Duration) -> Plan {
         let keeps_copies = self.keeps == Keeps::Copies;
         let is_small = self.nodes <= SMALL_FLEET;
         let is_paced = !is_small && self.rate * self.nodes as f64 > MOST_ACKNOWLEDGEMENTS;
-        let growth = 1.0 + BUSY_GROWTH * (self.rate / BUSY_RATE).min(1.0);
-        let paced_lease =
-            SHORTEST_PACED_LEASE.max(PACED_LEASE_PER_NODE.mul_f64(growth) * self.nodes as u32);
+        let per_node = if self.rate < BUSY_RATE { PERIOD_PER_NODE } else { BUSY_PERIOD_PER_NODE };
+        let period = SHORTEST_PERIOD.max(per_node * self.nodes as u32);
         let round_trip = self.round_trips.into_iter().flatten().min().unwrap_or_default();
+        let time_to_renew = TIME_TO_RENEW + 3 * round_trip;
+        let paced_lease = Lease::length_to_serve(period + time_to_renew);
         let fit = |wanted: Duration| {
             wanted.max(ROUND_TRIPS_PER_LEASE * round_trip).min(self.longest_lease)
         };
@@ -111,9 +119,8 @@ impl Pace {
             (self.longest_lease, self.longest_lease / RENEWALS_PER_LONG_LEASE)
         } else if is_paced {
             let lease = fit(paced_lease);
-            let latest =
-                Lease::end(Duration::ZERO, lease).saturating_sub(TIME_TO_RENEW + 3 * round_trip);
-            (lease, latest.clamp(lease / 2, lease * 4 / 5))
+            let latest = Lease::end(Duration::ZERO, lease).saturating_sub(time_to_renew);
+            (lease, self.until_next_turn(now, period).min(latest.max(lease / 2)))
         } else {
             let lease = fit(STEADY_LEASE.max(paced_lease));
             (lease, lease / 3)
@@ -130,39 +137,57 @@ impl Pace {
             expects_pushes: is_small || (keeps_copies && self.rate < STEADY_RATE),
         }
     }
+
+    /// At most a `period`.
+    fn until_next_turn(&self, now: Duration, period: Duration) -> Duration {
+        let board_age = self.board_age + now.saturating_sub(self.observed);
+        let phase = board_age.div_duration_f64(period) - self.place * RENEWAL_WINDOW;
+        let late_by = phase.rem_euclid(1.0);
+        // A renewal that is a little early counts for its turn.
+        if late_by > 1.0 - RENEWAL_WINDOW / 4.0 { period } else { period.mul_f64(1.0 - late_by) }
+    }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::board::Position;
 
     const SECOND: Duration = Duration::from_secs(1);
     const MILLISECOND: Duration = Duration::from_millis(1);
+
+    fn pace(node: u64) -> Pace {
+        Pace::new(Token::from_bits(node), Keeps::Copies, SECOND)
+    }
+
+    fn renewal(nodes: usize, board_age: Duration, round_trip: Duration) -> Renewal {
+        Renewal { last: Position::new([1; 8], 0), entries: None, nodes, board_age, round_trip }
+    }
 
     /// The lease in ms after ten seconds of such renewals, and how entries are acknowledged.
     fn settle(pace: &mut Pace, nodes: usize, rate: u64, round_trip: Duration) -> (u128, Renewing) {
         for tick in 1..=200 {
             let now = pace.observed + 50 * MILLISECOND;
             let entries = rate * tick / 20 - rate * (tick - 1) / 20;
-            pace.observe(now.saturating_sub(round_trip), now, entries, nodes);
+            pace.observe(now.saturating_sub(round_trip), &renewal(nodes, now, round_trip), entries);
         }
-        let plan = pace.plan();
+        let plan = pace.plan(pace.observed);
         assert!(plan.renew_after + round_trip < Lease::end(Duration::ZERO, plan.lease));
         (plan.lease.as_millis(), plan.renewing)
     }
 
     #[test]
     fn the_lease_follows_the_writes_and_the_size_of_the_fleet() {
-        let pace = &mut Pace::new(Keeps::Copies, SECOND);
+        let pace = &mut pace(1);
         for (nodes, rate, expected) in [
             (100, 1, (1_000, Renewing::Prompt)),
             (100, 10, (150, Renewing::Prompt)),
-            (100, 50, (81, Renewing::Paced)),
-            (100, 1_000, (112, Renewing::Paced)),
-            (100, 5_000, (112, Renewing::Paced)),
+            (100, 50, (83, Renewing::Paced)),
+            (100, 1_000, (105, Renewing::Paced)),
+            (100, 5_000, (105, Renewing::Paced)),
             (5, 5_000, (150, Renewing::Prompt)),
-            (10, 1_000, (50, Renewing::Paced)),
-            (1_000, 50, (816, Renewing::Paced)),
+            (10, 1_000, (52, Renewing::Paced)),
+            (1_000, 50, (683, Renewing::Paced)),
             (5_000, 50, (1_000, Renewing::Paced)),
             (100, 0, (1_000, Renewing::Prompt)),
         ] {
@@ -175,13 +200,42 @@ mod tests {
     }
 
     #[test]
+    fn paced_nodes_fall_into_one_window_and_never_skip_a_period() {
+        let period = 100 * BUSY_PERIOD_PER_NODE;
+        let mut phases = Vec::new();
+        for node in 0..100 {
+            let pace = &mut pace(u64::from(node) * 655);
+            settle(pace, 100, 1_000, Duration::ZERO);
+            // Each node's own clock stands differently to the board's.
+            let board_age = |now: Duration| now + node * 7 * MILLISECOND;
+            let mut now = pace.observed;
+            for _ in 0..3 {
+                pace.observe(now, &renewal(100, board_age(now), Duration::ZERO), 80);
+                let pause = pace.plan(now).renew_after;
+                assert!(pause <= period);
+                now += pause;
+            }
+            phases.push(board_age(now).div_duration_f64(period));
+        }
+        let near_zero = |phase: &f64| (phase + 0.5).fract() - 0.5;
+        let phases: Vec<_> = phases.iter().map(near_zero).collect();
+        assert!(phases.iter().all(|phase| (-0.07..0.26).contains(phase)), "{phases:?}");
+        let in_first_half = phases.iter().filter(|phase| **phase < RENEWAL_WINDOW / 2.0).count();
+        assert!((40..=60).contains(&in_first_half), "they spread over the window");
+    }
+
+    #[test]
     fn a_lease_lasts_several_round_trips_but_one_slow_reply_changes_nothing() {
-        let pace = &mut Pace::new(Keeps::Copies, SECOND);
+        let pace = &mut pace(1);
         settle(pace, 100, 50, MILLISECOND);
-        pace.observe(pace.observed, pace.observed + 200 * MILLISECOND, 10, 100);
-        assert_eq!(pace.plan().lease.as_millis(), 81);
+        pace.observe(pace.observed, &renewal(100, SECOND, 200 * MILLISECOND), 10);
+        assert_eq!(pace.plan(pace.observed).lease.as_millis(), 83);
         assert_eq!(settle(pace, 100, 50, 40 * MILLISECOND).0, 240);
         pace.keeps = Keeps::Nothing;
-        assert_eq!(pace.plan().lease, SECOND, "nobody waits for a node with no copies");
+        assert_eq!(
+            pace.plan(pace.observed).lease,
+            SECOND,
+            "nobody waits for a node with no copies"
+        );
     }
 }
