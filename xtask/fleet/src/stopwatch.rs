@@ -18,7 +18,7 @@ pub async fn time(work: &str, url: &str) -> Result<()> {
     let (cache, count) = match work {
         "memory" | "reload" => (builder.build(MemoryStore::new(2 * KEYS))?, 500_000),
         "near" => (builder.build(redis.near(Json, 2 * KEYS))?, 500_000),
-        "store" | "fill" | "invalidate" => (builder.build(redis.store(Json))?, 2_000),
+        "store" | "many" | "fill" | "invalidate" => (builder.build(redis.store(Json))?, 2_000),
         "near-invalidate" => (builder.build(redis.near(Json, 2 * KEYS))?, 500),
         _ => bail!("there is no work `{work}`"),
     };
@@ -40,10 +40,15 @@ pub async fn time(work: &str, url: &str) -> Result<()> {
         cache.clear().await?;
     }
     let (reloads, only_invalidates) = (work == "reload", work.ends_with("invalidate"));
-    let only_hits = matches!(work, "memory" | "near" | "store");
+    let only_hits = matches!(work, "memory" | "near" | "store" | "many");
+    let reads_many = work == "many";
     let timed = tokio::spawn(async move {
         let (start, misses) = (Instant::now(), cache.stats().misses);
         for index in 0..count {
+            if reads_many {
+                black_box(cache.get_many(&keys[index * 7_919 % (KEYS - 32)..][..32]).await?);
+                continue;
+            }
             let key = &keys[index * 7_919 % KEYS];
             if only_invalidates || (reloads && index % 10 == 0) {
                 cache.invalidate(key).await?;
