@@ -72,8 +72,8 @@ impl Backing {
         Self { queue_capacity, ..self }
     }
 
-    /// How long each write waits while the queue is full. One that then neither finds room nor merges
-    /// takes effect in memory only, and counts as dropped.
+    /// How long a write waits for room while the queue is full. One that then neither finds room nor
+    /// merges takes effect in memory only, and counts as dropped.
     ///
     /// By default, in read-through mode, it waits for as long as Redis keeps taking the queue. In
     /// the other mode it does not wait.

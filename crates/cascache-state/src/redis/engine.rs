@@ -124,11 +124,18 @@ impl<K: Kind> Engine<K> {
         key: &str,
         write: impl FnOnce(&mut Slot<'_, K::State>) -> (R, Option<K::Change>),
     ) -> Result<R, Error> {
-        let permit = match self.room.try_acquire() {
-            Ok(permit) => Some(permit),
-            Err(_) => Box::pin(self.await_room()).await,
+        let lane = &self.lanes[lane_of(key)];
+        let (permit, mut lane) = 'room: {
+            {
+                let lane = lane.lock();
+                if lane.merges_any(key) {
+                    break 'room (None, lane);
+                } else if let Ok(permit) = self.room.try_acquire() {
+                    break 'room (Some(permit), lane);
+                }
+            }
+            (Box::pin(self.await_room()).await, lane.lock())
         };
-        let mut lane = self.lanes[lane_of(key)].lock();
         self.check(key)?;
         if self.refuses_writes.load(SeqCst) {
             return Err(Error::new(ErrorKind::Closed, "the Redis connection has been closed"));

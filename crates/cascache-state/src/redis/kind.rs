@@ -40,6 +40,8 @@ pub(super) trait Kind: Send + Sync + 'static {
     /// The kind's letter in Redis keys.
     const TAG: char;
     const DELETE: Self::Change;
+    /// Whether [`absorb`](Self::absorb) never refuses, and no change has a [`part`](Self::part).
+    const ALWAYS_ABSORBS: bool = false;
 
     fn script() -> &'static Script;
 

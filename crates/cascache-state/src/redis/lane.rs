@@ -1,6 +1,7 @@
 //! The queues of the keys of one lane.
 
 use std::collections::VecDeque;
+use std::iter;
 use std::sync::Arc;
 
 use cascache_core::{Bytes, Error};
@@ -8,6 +9,7 @@ use foldhash::{HashMap, HashMapExt};
 use smol_str::SmolStr;
 use tokio::sync::oneshot;
 
+use super::deque::Deque;
 use super::kind::Kind;
 
 /// What an atomic change answered: yes or no, and a number.
@@ -52,7 +54,7 @@ impl<K: Kind> Job<K> {
 
 /// The jobs of one key.
 struct Queue<K: Kind> {
-    jobs: VecDeque<Job<K>>,
+    jobs: Deque<Job<K>>,
     /// The place of the write to each [part](Kind::part), among the jobs at the back that have one.
     parts: HashMap<String, usize>,
 }
@@ -100,12 +102,18 @@ impl<K: Kind> Lane<K> {
     fn queue(&mut self, key: SmolStr) -> &mut Queue<K> {
         self.queues.entry(key).or_insert_with_key(|key| {
             self.turns.push_back(key.clone());
-            Queue { jobs: VecDeque::with_capacity(1), parts: HashMap::new() }
+            Queue { jobs: Deque::new(), parts: HashMap::new() }
         })
     }
 
     pub(super) fn push(&mut self, key: &str, job: Job<K>) {
         self.queue(key.into()).push(job);
+    }
+
+    /// Whether [`merge`](Self::merge) would take any change to `key`.
+    pub(super) fn merges_any(&self, key: &str) -> bool {
+        K::ALWAYS_ABSORBS
+            && matches!(self.queues.get(key).and_then(|it| it.jobs.back()), Some(Job::Behind(..)))
     }
 
     /// Merges `change` into a queued write, or gives it back.
@@ -118,7 +126,7 @@ impl<K: Kind> Lane<K> {
 
     /// The changes to `key` that memory has and Redis has not been sent.
     pub(super) fn unsent(&self, key: &str) -> impl Iterator<Item = &K::Change> {
-        let jobs = self.queues.get(key).into_iter().flat_map(|queue| &queue.jobs);
+        let jobs = self.queues.get(key).into_iter().flat_map(|queue| queue.jobs.iter());
         jobs.filter_map(|job| if let Job::Behind(change, _) = job { Some(change) } else { None })
     }
 
@@ -129,9 +137,9 @@ impl<K: Kind> Lane<K> {
             && let Some(key) = self.turns.pop_front()
             && let Some(Queue { jobs: mut queued, .. }) = self.queues.remove(&key)
         {
-            let taken = queued.drain(..queued.len().min(limit - jobs.len()));
+            let taken = iter::from_fn(|| queued.pop_front()).take(limit - jobs.len());
             jobs.extend(taken.filter(Job::is_wanted).map(|job| (key.clone(), job)));
-            if !queued.is_empty() {
+            if queued.back().is_some() {
                 self.queue(key).jobs = queued;
             }
         }
@@ -158,7 +166,7 @@ impl<K: Kind> Lane<K> {
         if self.stalled.replace(error.clone()).is_none() {
             self.queues
                 .values_mut()
-                .flat_map(|queue| &mut queue.jobs)
+                .flat_map(|queue| queue.jobs.iter_mut())
                 .for_each(|job| job.withdraw(error));
         }
     }

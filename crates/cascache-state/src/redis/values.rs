@@ -140,6 +140,7 @@ impl<V: Send + Sync + 'static> Kind for ValueKind<V> {
 
     const TAG: char = 'v';
     const DELETE: Change<V> = Change::Delete;
+    const ALWAYS_ABSORBS: bool = true;
 
     fn script() -> &'static Script {
         static SCRIPT: Script = script!("lua/strings.lua");

@@ -21,6 +21,7 @@ for_each_client!(
     sync_loses_no_pending_change,
     an_outage_writes_or_counts_every_write,
     a_write_can_wait_for_room,
+    a_value_that_replaces_a_queued_one_needs_no_room,
     close_reports_what_it_could_not_write,
     a_full_redis_counts_writes_and_still_deletes,
     a_late_addition_does_not_end_the_set_of_others,
@@ -152,6 +153,20 @@ async fn a_write_can_wait_for_room(client: Client) {
     second.await.unwrap();
     counters.close().await.unwrap();
     assert_eq!((scene.stored("second"), counters.dropped_writes()), ("2".into(), 0));
+}
+
+async fn a_value_that_replaces_a_queued_one_needs_no_room(client: Client) {
+    let tune = |backing: Backing| backing.queue_capacity(1).wait_when_full(PATIENCE);
+    let scene = Scene::new(client, Mode::ReadThrough, Options::new(), tune).await;
+    let values = &scene.process.values;
+    values.set("k", "old".into()).await.unwrap();
+    assert!(poll_once(pin!(values.set("k", "new".into()))).await.is_ready());
+    values.close().await.unwrap();
+    let other = Process::on(backing(client, &scene.server.url()).await, &Options::new());
+    assert_eq!(
+        (other.values.get("k").await.unwrap().unwrap(), values.dropped_writes()),
+        ("new".into(), 0)
+    );
 }
 
 async fn close_reports_what_it_could_not_write(client: Client) {
