@@ -206,7 +206,8 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         intent: Intent,
     ) {
         let mut places: Vec<_> = (0..keys.len()).collect();
-        for rereads in 0..=MAX_REREADS {
+        // Every way out comes after a check, so no hit is left unchecked.
+        for rereads in 0.. {
             let hits = places.iter().filter_map(|&at| {
                 if let Found::Hit(hit) = &answers[at] { Some((at, hit)) } else { None }
             });
