@@ -250,4 +250,24 @@ mod tests {
         // The locks are shuttle's here.
         shuttle::check_random(play, 1);
     }
+
+    #[test]
+    fn after_two_failures_nobody_queues_and_a_claim_ends_once() {
+        let play = || {
+            let (flights, version, now) =
+                (Flights::<u32>::new(Scope::new("n")), Some(Token::from_bits(1)), Duration::ZERO);
+            let mut callers = [(); 4].map(|()| flights.join("k", version, now));
+            let loads = |caller: &mut Caller<'_, _>| {
+                matches!(caller.poll_turn(now, Some(Waker::noop())), Turn::Load)
+            };
+            callers[0].fail();
+            assert!(loads(&mut callers[3]) && !loads(&mut callers[1]));
+            callers[3].fail();
+            assert!(loads(&mut callers[2]) && loads(&mut callers[1]));
+
+            assert_eq!([callers[1].end_claim(), callers[2].end_claim()], [version, None]);
+            assert_eq!(callers.each_mut().map(Caller::leave), [None; 4]);
+        };
+        shuttle::check_random(play, 1);
+    }
 }

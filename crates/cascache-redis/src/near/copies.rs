@@ -166,4 +166,14 @@ mod tests {
         }
         assert!((9..=10).contains(&copies.count()));
     }
+
+    #[test]
+    fn a_copy_stays_only_if_redis_has_its_version() {
+        let copies = Copies::new(Capacity::Count(10), Box::new(|_, _| 1));
+        for (current, stays) in [(Some(1), true), (Some(2), false), (None, false)] {
+            keep(&copies, "k", copies.version("k"), Some(7));
+            let is_left = copies.reconcile("k", current.map(Token::from_bits), Duration::ZERO);
+            assert_eq!((is_left, copies.count()), (stays, stays.into()));
+        }
+    }
 }

@@ -225,10 +225,18 @@ mod tests {
     }
 
     #[test]
-    fn a_lease_lasts_several_round_trips_but_one_slow_reply_changes_nothing() {
+    fn a_renewal_that_is_a_little_early_counts_for_its_turn() {
+        let pause_at = |millis| pace(0).until_next_turn(millis * MILLISECOND, SECOND).as_millis();
+        assert_eq!([250, 875, 990].map(pause_at), [750, 125, 1_000]);
+    }
+
+    #[test]
+    fn a_lease_lasts_several_round_trips_but_a_few_slow_replies_change_nothing() {
         let pace = &mut pace(1);
         settle(pace, 100, 50, MILLISECOND);
-        pace.observe(pace.observed, &renewal(100, SECOND, 200 * MILLISECOND), 10);
+        for _ in 0..3 {
+            pace.observe(pace.observed, &renewal(100, SECOND, 200 * MILLISECOND), 10);
+        }
         assert_eq!(pace.plan(pace.observed).lease.as_millis(), 83);
         assert_eq!(settle(pace, 100, 50, 40 * MILLISECOND).0, 240);
         pace.keeps = Keeps::Nothing;

@@ -6,11 +6,10 @@ use cascache::codec::Json;
 use cascache::{Cache, Redis};
 use cascache_testkit::servers::Traffic;
 use futures_util::future::join_all;
-use tokio::time::sleep;
 
-use super::near::{board_head, keep_copy, local_copy, near};
+use super::near::{board_head, keep_copy, local_copy, near, number_at, peer_waits};
 use super::{Proxied, calls};
-use crate::rig::{Client, Rig, SECOND, Topology, eventually, for_each_client, keys};
+use crate::rig::{Client, Rig, Topology, eventually, for_each_client, keys};
 
 for_each_client!(
     concurrent_invalidations_share_an_entry,
@@ -23,10 +22,6 @@ for_each_client!(
     steady_writes_shorten_leases_but_never_one_on_the_board,
     a_large_busy_fleet_does_without_pushes,
 );
-
-fn number_at(head: &[u8], at: usize) -> u64 {
-    u64::from_be_bytes(head[at..at + 8].try_into().unwrap())
-}
 
 fn entries(rig: &Rig) -> u64 {
     number_at(&board_head(rig), 27)
@@ -89,6 +84,7 @@ async fn a_guest_does_not_take_a_damaged_board_for_none(client: Client) {
     rig.deployment.eval("redis.call('HSET', KEYS[1], 'head', 'x')", &rig.board());
     guest.invalidate("k").await.unwrap();
     assert_eq!(local_copy(&silent.cache, "k"), None);
+    assert!(peer_waits(&rig).is_empty(), "it has waited for a young board, not for a node");
 }
 
 async fn a_refused_channel_costs_the_others_nothing(client: Client) {
@@ -181,24 +177,20 @@ async fn steady_writes_shorten_leases_but_never_one_on_the_board(client: Client)
 async fn a_large_busy_fleet_does_without_pushes(client: Client) {
     let rig = near(client);
     let nodes = join_all((0..10).map(|_| rig.cache())).await;
-    // Each of these fills 25 entries.
-    let bulk: Vec<_> = keys(50).into_iter().map(|key| key + &"-".repeat(4_000)).collect();
-    let write_steadily = async {
-        loop {
-            let (written, ()) = tokio::join!(nodes[0].invalidate_many(&bulk), sleep(SECOND / 20));
-            written.unwrap();
-        }
-    };
-    let check = eventually(async || {
+    for node in &nodes {
+        keep_copy(&rig, node, "k").await;
+    }
+    // A leap in the log looks like more writes than a slow machine could make, and fades slowly.
+    let leap = "local head = redis.call('HGET', KEYS[1], 'head')
+        return redis.call('HSET', KEYS[1], 'head', head:sub(1, 27) .. struct.pack('>I8', 2 ^ 50) .. head:sub(36))";
+    rig.deployment.eval(leap, &rig.board());
+    eventually(async || {
         keep_copy(&rig, &nodes[2], "k").await;
         let (pushes, row) = (calls(rig.server(), "publish"), rig.db.commit());
         nodes[1].invalidate("k").await.unwrap();
         let was_not_pushed = calls(rig.server(), "publish") == pushes;
         assert_eq!(rig.db.read(&nodes[2], "k").await, row);
         was_not_pushed
-    });
-    tokio::select! {
-        () = check => {}
-        () = write_steadily => {}
-    }
+    })
+    .await;
 }

@@ -13,6 +13,7 @@ mod near;
 mod outages;
 mod partitions;
 mod records;
+mod renewals;
 mod round_trips;
 mod runtimes;
 mod sentinel;

@@ -38,13 +38,26 @@ pub(super) async fn keep_copy(rig: &Rig, cache: &Cache<u32>, key: &str) {
     eventually(async || Some(rig.db.read(cache, key).await) == local_copy(cache, key)).await;
 }
 
-fn peer_waits(rig: &Rig) -> Vec<std::time::Duration> {
+pub(super) fn peer_waits(rig: &Rig) -> Vec<std::time::Duration> {
     let wait = |kind| if let EventKind::WaitedForPeer(waited) = kind { Some(waited) } else { None };
     rig.events.events().iter().filter_map(|event| wait(event.kind())).collect()
 }
 
 pub(super) fn board_head(rig: &Rig) -> Vec<u8> {
     rig.server().try_run(&[b"HGET", rig.board().as_bytes(), b"head"]).unwrap()
+}
+
+pub(super) fn number_at(head: &[u8], at: usize) -> u64 {
+    u64::from_be_bytes(head[at..at + 8].try_into().unwrap())
+}
+
+/// For each node on the board, how many entries a writer would wait for it to acknowledge.
+pub(super) fn lags(rig: &Rig) -> Vec<u64> {
+    let head = board_head(rig);
+    head[35..]
+        .chunks(24)
+        .map(|node| number_at(&head, 27).saturating_sub(number_at(node, 16)))
+        .collect()
 }
 
 fn nodes_on_board(rig: &Rig) -> usize {
@@ -234,7 +247,7 @@ async fn a_node_of_no_capacity_takes_part_and_is_never_waited_for(client: Client
 
     proxy.set(Traffic::Silent);
     node.invalidate("k").await.unwrap();
-    assert_eq!(nodes_on_board(&rig), 2, "the wait ended while the silent node was still listed");
+    assert_eq!(lags(&rig), [0, 0], "the silent node is still listed, and in nobody's way");
 }
 
 /// So two restored snapshots of one machine cannot acknowledge for each other.
