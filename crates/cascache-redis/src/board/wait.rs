@@ -109,3 +109,21 @@ async fn settled_by_push(role: &Role, entry: Position) {
         Role::Guest | Role::Operator => pending().await,
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_push_settles_the_entries_up_to_its_own_on_its_board() {
+        let member = Arc::new(Member::default());
+        member.settle(Position::new([1; 8], 5));
+        let role = Role::Member(member);
+        let is_settled = |(epoch, seq)| {
+            settled_by_push(&role, Position::new([epoch; 8], seq)).now_or_never().is_some()
+        };
+        assert_eq!([(1, 4), (1, 5), (1, 6), (2, 4)].map(is_settled), [true, true, false, false]);
+    }
+}

@@ -200,6 +200,21 @@ mod tests {
     }
 
     #[test]
+    fn only_paced_writers_are_patient_and_a_large_busy_fleet_expects_no_pushes() {
+        for (nodes, rate, expected) in [
+            (5, 50, (0, true)),
+            (100, 1, (0, true)),
+            (100, 10, (0, false)),
+            (100, 50, (124, false)),
+        ] {
+            let pace = &mut pace(1);
+            settle(pace, nodes, rate, MILLISECOND);
+            let plan = pace.plan(pace.observed);
+            assert_eq!((plan.patience.as_millis(), plan.expects_pushes), expected);
+        }
+    }
+
+    #[test]
     fn paced_nodes_fall_into_one_window_and_never_skip_a_period() {
         let period = 100 * BUSY_PERIOD_PER_NODE;
         let mut phases = Vec::new();

@@ -2,6 +2,7 @@
 
 use std::sync::mpsc;
 
+use cascache::hooks::EventKind;
 use futures_util::future::join_all;
 
 use super::calls;
@@ -54,8 +55,18 @@ async fn a_small_fleet_acknowledges_each_push_and_is_otherwise_quiet(client: Cli
             round_trip().await;
         }
         assert!(calls(rig.server(), "pexpire") <= before + 6, "a few may have been on their way");
+
+        let old_then_new = "local epoch, _, seq = struct.unpack('>c8I8I8', redis.call('HGET', KEYS[1], 'head'), 12)
+            for i = 0, 1 do redis.call('PUBLISH', KEYS[1], struct.pack('>c1c8I8', 'E', epoch, seq + i) .. '*') end
+            return 0";
+        let before = calls(rig.server(), "pexpire");
+        rig.deployment.eval(old_then_new, &rig.board());
+        while calls(rig.server(), "pexpire") < before + 3 {
+            round_trip().await;
+        }
     })
     .await;
+    assert!(rig.events.count(EventKind::LeaseLost) < 10, "only a long stall loses a lease");
 }
 
 async fn a_node_that_has_missed_a_push_subscribes_anew(client: Client) {
