@@ -125,7 +125,7 @@ async fn fifty_caches_get_their_pushes_on_one_socket(client: Client) {
     let subscribers = || rig.server().run(&["CLIENT", "LIST", "TYPE", "pubsub"]);
     let gets_pushes = async |caches: &[Cache<u32>]| {
         eventually(async || subscribers().contains(&format!(" sub={} ", caches.len()))).await;
-        assert_eq!(subscribers().lines().count(), 1);
+        eventually(async || subscribers().lines().count() == 1).await;
         for cache in caches {
             // The entry is only pushed. No renewal could fetch it, since it is not in the log.
             let board = format!("cas:v1:board:{}:{}", cache.namespace().len(), cache.namespace());
@@ -138,7 +138,8 @@ async fn fifty_caches_get_their_pushes_on_one_socket(client: Client) {
         }
     };
     gets_pushes(&caches).await;
-    assert_eq!(rig.server().info("connected_clients"), "3", "commands, pushes, and this question");
+    // Commands, pushes, and this question. The socket of the last question may linger for a moment.
+    eventually(async || rig.server().info("connected_clients") == "3").await;
 
     rig.server().run(&["CLIENT", "KILL", "TYPE", "pubsub"]);
     gets_pushes(&caches).await;
