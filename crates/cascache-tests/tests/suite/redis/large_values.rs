@@ -16,7 +16,8 @@ for_each_client!(
     a_slow_server_keeps_its_link,
 );
 
-/// All 60 values take three times the timeout.
+/// All 60 values take twice the timeout. The first part of a cold cache, 8 values, takes a quarter of it,
+/// which leaves room for a busy machine.
 const COUNT: usize = 60;
 const SIZE: usize = 1 << 20;
 const BYTES_A_SECOND: u64 = 10 << 20;
@@ -51,7 +52,7 @@ impl Scene {
                 .unwrap();
         }
         let proxy = Proxy::start(rig.server());
-        let redis = client.to(&proxy.url()).timeout(2 * SECOND).connect().await.unwrap();
+        let redis = client.to(&proxy.url()).timeout(3 * SECOND).connect().await.unwrap();
         proxy.set(Traffic::Throttled(BYTES_A_SECOND));
         let neighbour =
             Cache::builder("neighbour").build(redis.store(cascache::codec::Json)).unwrap();
@@ -100,7 +101,7 @@ async fn a_large_batch_goes_in_parts_and_holds_up_no_invalidation(client: Client
     for topology in topologies() {
         in_one_call(topology).await;
     }
-    let (scene, keys) = (Scene::new(Topology::Store, client).await, keys(COUNT / 2));
+    let (scene, keys) = (Scene::new(Topology::Store, client).await, keys(COUNT * 3 / 4));
     let values =
         scene.with_invalidations(join_all(keys.iter().map(|key| scene.reader.get(key)))).await;
     assert!(values.into_iter().all(|value| value.unwrap().is_some()));
