@@ -94,6 +94,18 @@ impl<'a> Change<'a> {
     }
 }
 
+/// The entries in the reply to a renewal, where `FF FF` stands between them. No entry has that in it or
+/// ends in `FF`, since keys are UTF-8 and far shorter than `FF00`.
+pub(super) fn split_entries(joined: &Bytes) -> Vec<Bytes> {
+    let (mut entries, mut rest) = (Vec::new(), joined.clone());
+    while let Some(end) = rest.windows(2).position(|pair| pair == [0xFF; 2]) {
+        entries.push(rest.split_to(end));
+        rest = rest.slice(2..);
+    }
+    entries.extend((!joined.is_empty()).then_some(rest));
+    entries
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Push<'a> {
     Entry(Position, &'a [u8]),
@@ -136,6 +148,17 @@ mod tests {
             Some(Push::Entry(position, b"*"))
         );
         assert_eq!(Push::decode(b"Sepoch_01\0\0\0\0\0\0\x01\x02"), Some(Push::Settled(position)));
+    }
+
+    #[test]
+    fn joined_entries_come_apart_whatever_the_lengths_of_their_keys() {
+        let keys = [255, 1, 0x1EFF].map(|len| "k".repeat(len));
+        let mut entries = Change::Everything.encode();
+        entries.extend(keys.iter().flat_map(|key| Change::Keys(vec![key, "ÿ"]).encode()));
+        for count in 0..=entries.len() {
+            let joined = entries[..count].join(&[0xFF; 2][..]);
+            assert_eq!(split_entries(&joined.into()), entries[..count]);
+        }
     }
 
     #[test]

@@ -11,6 +11,7 @@ use cascache_core::internal::sleep;
 use cascache_core::{Bytes, Error};
 
 pub use self::format::decode_any;
+use self::format::split_entries;
 pub(crate) use self::format::{Change, Position, Push, board_name};
 pub use self::listing::{ListedNode, Listing};
 pub(crate) use self::wait::{Appended, Member, Role};
@@ -108,13 +109,8 @@ impl<'a> Board<'a> {
         if self.router.is_sharded() && !unknown_for.is_zero() {
             sleep(unknown_for).await;
         }
-        let entry = |entry: &Reply| {
-            if let Reply::Bytes(entry) = entry { Some(entry.clone()) } else { None }
-        };
-        let entries = match entries {
-            Reply::Array(entries) => entries.iter().map(entry).collect(),
-            _ => None,
-        };
+        let entries =
+            if let Reply::Bytes(joined) = entries { Some(split_entries(joined)) } else { None };
         Ok(Renewal { last, entries, nodes: *nodes as usize, board_age, round_trip })
     }
 

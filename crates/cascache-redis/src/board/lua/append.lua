@@ -31,9 +31,10 @@ if has_member or stored or redis.call('EXISTS', key) == 1 then
   if is_new then redis.call('PEXPIRE', key, BOARD_TTL) end
 
   local last_lease = is_young() and born + LONGEST_LEASE or now - 1
+  local number_at = struct.unpack
   for at = HEAD_LEN + 9, #head, NODE_LEN do
-    local expiry, applied = struct.unpack('>I8I8', head, at)
-    if expiry > last_lease and applied < seq then last_lease = expiry end
+    local expiry = number_at('>I8', head, at)
+    if expiry > last_lease and number_at('>I8', head, at + 8) < seq then last_lease = expiry end
   end
   local wait = math.min(last_lease - now, LONGEST_LEASE) + 1
 

@@ -1,23 +1,22 @@
 -- Extends a node's lease, notes how far it has applied the log, and returns the rest of the log.
 -- ARGV: stamp, fresh token, node, lease in ms, its epoch, its last entry, and its kind of renewal:
 -- 'prompt', 'paced', or 'empty' if it keeps no copies.
--- Returns: 0, epoch, last entry, the entries that the node lacks or false if it cannot have them, the
--- number of nodes, the board's age in ms.
+-- Returns: 0, epoch, last entry, the entries that the node lacks, joined by FF FF, or false if it
+-- cannot have them, the number of nodes, the board's age in ms.
 
 if not head then create() end
 local id, expiry, applied, kind = ARGV[3], now + ARGV[4], tonumber(ARGV[6]), ARGV[7]
 local in_step = ARGV[5] == epoch and applied <= seq
 
-local entries = in_step and kind ~= 'empty' and seq - applied <= LOG_LEN and {}
+local entries = in_step and kind ~= 'empty' and seq - applied <= LOG_LEN and ''
 if entries and applied < seq then
   local fields = {}
   -- Redis would format each number as a float, which is slow.
   for i = 1, seq - applied do fields[i] = string.format('%d', (applied + i) % LOG_LEN) end
-  entries = redis.call('HMGET', key, unpack(fields))
+  -- One string costs Redis less than many. A missing entry is false, which fails to join.
+  local is_whole, joined = pcall(table.concat, redis.call('HMGET', key, unpack(fields)), '\255\255')
   -- A reply that is too large to arrive in time would be asked for again and again.
-  local bytes = 0
-  for i = 1, #entries do bytes = bytes + #(entries[i] or '') end
-  entries = bytes <= 2 * 2 ^ 20 and entries
+  entries = is_whole and #joined <= 2 * 2 ^ 20 and joined
 end
 
 -- A node with no copies is listed only to keep the board alive: it has applied all there will be.
