@@ -84,7 +84,9 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ColocatedStore<V, C> {
             Found::Held => Found::Held,
             Found::Failed(error) => Found::Failed(error),
         };
-        let mut answers: Vec<_> = records.into_iter().enumerate().map(decode).collect();
+        // `collect` would shrink the old allocation, which is slower than a new one.
+        let mut answers = Vec::with_capacity(records.len());
+        answers.extend(records.into_iter().enumerate().map(decode));
 
         if !undecodable.is_empty() {
             if let Err(error) = self.revoke(Revocation::Versions(&undecodable)).await {

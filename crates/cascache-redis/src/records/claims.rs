@@ -11,7 +11,7 @@ use cascache_core::internal::sleep;
 use super::format::Record;
 use super::lookup::{Seen, Via, Want};
 use super::{RedisRecords, name, scripts};
-use crate::transport::{Arg, Backoff, Op};
+use crate::transport::{Arg, Backoff, Op, PerCall};
 
 const FIRST_POLL: Duration = Duration::from_millis(1);
 const LONGEST_POLL: Duration = Duration::from_millis(20);
@@ -23,7 +23,7 @@ impl RedisRecords {
         &self,
         scope: &Scope,
         keys: &[&str],
-    ) -> Vec<Result<Seen, Error>> {
+    ) -> PerCall<Result<Seen, Error>> {
         let claimer = self.router().identity(scope.id());
         let mut unfinished = Unfinished { records: self, scope, keys, claimer };
         let via = match self.via() {

@@ -9,7 +9,7 @@ use cascache_core::{Bytes, Error};
 use super::format::{Record, reserved_record};
 use super::{RedisRecords, name, names, scripts};
 use crate::client::Reply;
-use crate::transport::{Answer, Arg, MIN_MERGED_READS, Op, Placeholder, unexpected};
+use crate::transport::{Answer, Arg, MIN_MERGED_READS, Op, PerCall, Placeholder, unexpected};
 
 /// A read by each [`Via`], and one more try if the last met bad bytes.
 const PASSES: usize = 4;
@@ -88,14 +88,14 @@ impl RedisRecords {
         keys: &[&str],
         want: Want,
         mut via: Via,
-    ) -> Vec<Result<Seen, Error>> {
-        let mut seen: Vec<_> = keys.iter().map(|_| Ok(Seen::NOTHING)).collect();
+    ) -> PerCall<Result<Seen, Error>> {
+        let mut seen: PerCall<_> = keys.iter().map(|_| Ok(Seen::NOTHING)).collect();
         // Asked before the read: afterwards, a retry might just have deleted a record that this read
         // has already fetched.
         let is_trusted =
             |at: &usize| !self.backend.outbox().is_pending(scope.namespace(), keys[*at]);
-        let mut open: Vec<_> = (0..keys.len()).collect();
-        open.retain(is_trusted);
+        let mut open: PerCall<_> = (0..keys.len()).collect();
+        open.retain(|at| is_trusted(at));
 
         for _ in 0..PASSES {
             if open.is_empty() {
@@ -105,7 +105,7 @@ impl RedisRecords {
                 .map(|name| self.read_op(name, want, via));
             let mut answers = self.router().read(ops, &self.sizes).await;
             let mut discards = Vec::new();
-            open.retain(|&at| {
+            open.retain(|&mut at| {
                 let Some(answer) = answers.next() else { return false };
                 let (record, discard) = validate(scope, keys[at], answer);
                 let is_lacking = record.as_ref().is_ok_and(|seen| !seen.satisfies(want));

@@ -22,6 +22,7 @@ use cascache_core::backend::{
 };
 use cascache_core::{Bytes, Error, GenStore, KeyMutator, WriteOutcome};
 use cascache_wire::internal::Annotated;
+use smallvec::SmallVec;
 
 pub(crate) use self::backend::Backend;
 pub use self::backend::WriteQueue;
@@ -113,12 +114,13 @@ fn names<'a>(
     keys: impl Iterator<Item = &'a str> + Clone,
 ) -> impl Iterator<Item = Bytes> {
     let prefix = scope.version_names().prefix().as_bytes();
-    let mut buffer = Vec::with_capacity(keys.clone().map(|key| prefix.len() + key.len()).sum());
+    let mut buffer =
+        SmallVec::<[u8; 64]>::with_capacity(keys.clone().map(|key| prefix.len() + key.len()).sum());
     for key in keys.clone() {
         buffer.extend_from_slice(prefix);
         buffer.extend_from_slice(key.as_bytes());
     }
-    let mut buffer = Bytes::from(buffer);
+    let mut buffer = Bytes::from_owner(buffer);
     keys.map(move |key| buffer.split_to(prefix.len() + key.len()))
 }
 

@@ -4,11 +4,15 @@ use std::sync::Arc;
 
 use cascache_core::Error;
 use cascache_core::backend::Token;
+use smallvec::SmallVec;
 use tokio::sync::oneshot;
 
 use super::{Op, SizeEstimate, Stamp};
 use crate::client::Reply;
 use crate::config::Address;
+
+/// One item for each call of a request, which mostly has just one.
+pub(crate) type PerCall<T> = SmallVec<[T; 1]>;
 
 /// An op, and what earlier attempts have taught about how to send it.
 pub(super) struct Call {
@@ -84,9 +88,9 @@ impl Answer {
 
 /// The calls of one caller to one primary.
 pub(super) struct Request {
-    pub(super) calls: Vec<Call>,
+    pub(super) calls: PerCall<Call>,
     pub(super) sizes: Option<Arc<SizeEstimate>>,
-    pub(super) done: oneshot::Sender<Vec<Outcome>>,
+    pub(super) done: oneshot::Sender<PerCall<Outcome>>,
 }
 
 impl Request {

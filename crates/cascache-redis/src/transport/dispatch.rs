@@ -8,7 +8,7 @@ use std::time::Instant;
 use cascache_core::{Error, ErrorKind};
 use futures_util::future::join_all;
 
-use super::call::{Call, Outcome, Route, weight_of};
+use super::call::{Call, Outcome, PerCall, Route, weight_of};
 use super::primary::Primary;
 use super::size::MAX_WEIGHT;
 use super::{Answer, Op, Router, SizeEstimate};
@@ -59,12 +59,12 @@ impl Router {
     /// Runs `op` on the primary at `address`, whatever its key.
     pub(super) async fn run_at(&self, address: &Address, op: Op) -> Result<Answer, Error> {
         let call = Call { route: Route::To(Box::new(address.clone())), ..Call::new(op) };
-        self.dispatch(vec![call], None).await.only()
+        self.dispatch([call].into(), None).await.only()
     }
 
     /// Nearly always one primary owns all the keys and answers at the first attempt. That path is
     /// kept free of everything else, since every read takes it.
-    async fn dispatch(&self, calls: Vec<Call>, sizes: Sizes<'_>) -> Answers {
+    async fn dispatch(&self, calls: PerCall<Call>, sizes: Sizes<'_>) -> Answers {
         let deadline = self.deadline();
         let is_one_part =
             calls.len() == 1 || weight_of(&calls, sizes.map(Arc::as_ref)) <= MAX_WEIGHT;
@@ -117,7 +117,7 @@ impl Router {
                 batch.fail_the_rest(&error);
             }
         }
-        Answers(batch.outcomes.into_iter().flatten().collect::<Vec<_>>().into_iter())
+        Answers(batch.outcomes.into_iter().flatten().collect::<PerCall<_>>().into_iter())
     }
 
     /// Calls that no primary can take are failed in `batch`.
@@ -159,7 +159,7 @@ impl Router {
 }
 
 /// One answer for each op, in order.
-pub(crate) struct Answers(std::vec::IntoIter<Outcome>);
+pub(crate) struct Answers(smallvec::IntoIter<[Outcome; 1]>);
 
 impl Answers {
     pub(crate) fn only(mut self) -> Result<Answer, Error> {
@@ -199,7 +199,7 @@ struct Ticket {
 }
 
 impl Batch {
-    fn unsent(calls: Vec<Call>) -> Self {
+    fn unsent(calls: PerCall<Call>) -> Self {
         let outcomes = calls.iter().map(|_| None).collect();
         let pending = |(place, call)| Pending { ticket: Ticket { place, attempts: 0 }, call };
         Self {
@@ -209,8 +209,8 @@ impl Batch {
         }
     }
 
-    fn after_one_attempt(outcomes: Vec<Outcome>, deadline: Instant) -> Self {
-        let mut batch = Self::unsent(Vec::new());
+    fn after_one_attempt(outcomes: PerCall<Outcome>, deadline: Instant) -> Self {
+        let mut batch = Self::unsent(PerCall::new());
         batch.outcomes.resize_with(outcomes.len(), || None);
         batch.record(
             (0..).map(|place| Ticket { place, attempts: 0 }).zip(outcomes).collect(),

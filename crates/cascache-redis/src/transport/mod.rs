@@ -41,7 +41,7 @@ mod verifier;
 mod window;
 
 pub use backoff::Backoff;
-pub(crate) use call::Answer;
+pub(crate) use call::{Answer, PerCall};
 pub use console::Console;
 pub(crate) use dialer::Dialer;
 pub(crate) use link::AnyClient;

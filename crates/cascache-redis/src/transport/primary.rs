@@ -1,16 +1,18 @@
 //! The callers' side of one primary: its queues, its circuit breaker and their deadlines.
 
-use std::pin::pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
+use cascache_core::backend::BoxFuture;
 use cascache_core::{Error, ErrorKind};
+use futures_util::future::Either;
 use tokio::sync::mpsc::error::TrySendError;
+use tokio::sync::oneshot::error::RecvError;
 use tokio::sync::{mpsc, oneshot};
 
 use super::SizeEstimate;
-use super::call::{Call, Outcome, Request, weight_of};
+use super::call::{Call, Outcome, PerCall, Request, weight_of};
 use super::context::Context;
 use super::driver::{self, Health, Status};
 use super::link::timed_out;
@@ -33,6 +35,15 @@ pub(super) struct Primary {
     task: Arc<Task>,
     status: Arc<Status>,
     context: Arc<Context>,
+}
+
+/// A request that is in a queue, or waits for room there.
+struct Submitted<'a> {
+    outcomes: Either<
+        oneshot::Receiver<PerCall<Outcome>>,
+        BoxFuture<'a, Result<PerCall<Outcome>, RecvError>>,
+    >,
+    extensions: usize,
 }
 
 impl Primary {
@@ -65,48 +76,54 @@ impl Primary {
         self.check()
     }
 
-    /// Makes one attempt at each call.
-    pub(super) async fn send(
+    /// Makes one attempt at each call. They are queued at once, which keeps them out of the future:
+    /// every read has one, and copies it.
+    pub(super) fn send(
         &self,
-        calls: Vec<Call>,
+        calls: PerCall<Call>,
         sizes: Option<&Arc<SizeEstimate>>,
         deadline: Instant,
-    ) -> Vec<Outcome> {
+    ) -> impl Future<Output = PerCall<Outcome>> {
         let count = calls.len();
-        let outcomes = self.try_send(calls, sizes, deadline).await;
-        outcomes
-            .unwrap_or_else(|error| (0..count).map(|_| Outcome::Failed(error.clone())).collect())
+        let queued = self.check().map(|()| self.submit(calls, sizes));
+        async move {
+            let outcomes = match queued {
+                Ok(queued) => self.await_outcomes(queued, deadline).await,
+                Err(error) => Err(error),
+            };
+            outcomes.unwrap_or_else(|error| {
+                (0..count).map(|_| Outcome::Failed(error.clone())).collect()
+            })
+        }
     }
 
-    async fn try_send(
-        &self,
-        calls: Vec<Call>,
-        sizes: Option<&Arc<SizeEstimate>>,
-        mut deadline: Instant,
-    ) -> Result<Vec<Outcome>, Error> {
-        self.check()?;
+    fn submit(&self, calls: PerCall<Call>, sizes: Option<&Arc<SizeEstimate>>) -> Submitted<'_> {
         let is_heavy = calls.len() >= HEAVY_CALLS
             || weight_of(&calls, sizes.map(Arc::as_ref)) >= calls.len() + HEAVY_KIB;
         let (queue, extensions) =
             if is_heavy { (&self.heavy, MAX_EXTENSIONS) } else { (&self.light, 0) };
         let (done, outcomes) = oneshot::channel();
-        // The wait for room is boxed, to keep the future of every read small.
-        let wait_for_room =
-            match self.enqueue(queue, Request { calls, sizes: sizes.cloned(), done }) {
-                Err(TrySendError::Full(request)) => Some(Box::pin(queue.send(request))),
-                Ok(()) | Err(TrySendError::Closed(_)) => None,
-            };
-        let mut outcomes = pin!(async {
-            if let Some(queued) = wait_for_room {
-                queued.await.ok()?;
-            }
-            outcomes.await.ok()
-        });
+        let outcomes = match self.enqueue(queue, Request { calls, sizes: sizes.cloned(), done }) {
+            Ok(()) | Err(TrySendError::Closed(_)) => Either::Left(outcomes),
+            Err(TrySendError::Full(request)) => Either::Right(Box::pin(async {
+                // A request that is refused takes its sender with it.
+                drop(queue.send(request).await);
+                outcomes.await
+            }) as _),
+        };
+        Submitted { outcomes, extensions }
+    }
+
+    async fn await_outcomes(
+        &self,
+        mut request: Submitted<'_>,
+        mut deadline: Instant,
+    ) -> Result<PerCall<Outcome>, Error> {
         let (timekeeper, timeout) = (&self.context.timekeeper, self.context.options().timeout);
-        for _ in 0..=extensions {
+        for _ in 0..=request.extensions {
             let replies = self.status.replies.load(Relaxed);
-            match timekeeper.wait(deadline, &mut outcomes).await {
-                Some(outcomes) => return outcomes.ok_or_else(runtime_has_ended),
+            match timekeeper.wait(deadline, &mut request.outcomes).await {
+                Some(outcomes) => return outcomes.map_err(|_| runtime_has_ended()),
                 None if self.status.replies.load(Relaxed) == replies => break,
                 None => deadline += timeout,
             }
@@ -114,6 +131,7 @@ impl Primary {
         Err(timekeeper.timeout_error(|| timed_out(&self.address, timeout)))
     }
 
+    #[expect(clippy::result_large_err, reason = "it is the request, handed back")]
     fn enqueue(
         &self,
         queue: &mpsc::Sender<Request>,

@@ -200,11 +200,11 @@ fn join_group(groups: &mut Vec<Group>, script: &'static Script, at: usize, calls
 }
 
 /// Marks each call that asks the same of a key as the first one that names it.
-fn find_repeats(calls: &[&Call]) -> Vec<Place> {
+fn find_repeats<'a>(calls: &[&'a Call]) -> Vec<Place> {
     let mut firsts =
         HashMap::with_capacity_and_hasher(calls.len(), foldhash::fast::RandomState::default());
-    let place = |(at, call): (usize, &&Call)| match firsts
-        .entry((call.op.key.clone(), call.op.script().map(ptr::from_ref)))
+    let place = |(at, &call): (usize, &&'a Call)| match firsts
+        .entry((&call.op.key[..], call.op.script().map(ptr::from_ref)))
     {
         Entry::Occupied(first) if asks_the_same(calls[*first.get()], call) => {
             Place::SameAs(*first.get())

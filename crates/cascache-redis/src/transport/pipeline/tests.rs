@@ -2,7 +2,7 @@ use cascache_core::Bytes;
 use tokio::sync::oneshot;
 
 use super::*;
-use crate::transport::{Op, Script};
+use crate::transport::{Op, PerCall, Script};
 
 static SCRIPT: Script = Script::new("return 0");
 
@@ -26,14 +26,14 @@ fn text(text: &'static str) -> Reply {
 struct Sent {
     pipeline: Pipeline,
     commands: Vec<Command>,
-    callers: Vec<oneshot::Receiver<Vec<Outcome>>>,
+    callers: Vec<oneshot::Receiver<PerCall<Outcome>>>,
 }
 
 impl Sent {
     fn new(ops: impl IntoIterator<Item = Op>, is_cluster: bool) -> Self {
         let request = |op| {
             let (done, outcomes) = oneshot::channel();
-            (Request { calls: vec![Call::new(op)], sizes: None, done }, outcomes)
+            (Request { calls: [Call::new(op)].into(), sizes: None, done }, outcomes)
         };
         let (requests, callers) = ops.into_iter().map(request).unzip();
         let shortcuts =
