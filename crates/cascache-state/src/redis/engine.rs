@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ops::Deref;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, MutexGuard, OnceLock};
 use std::time::{Duration, Instant};
 
 use cascache_core::internal::{Mutex, check_key};
@@ -124,18 +124,31 @@ impl<K: Kind> Engine<K> {
         key: &str,
         write: impl FnOnce(&mut Slot<'_, K::State>) -> (R, Option<K::Change>),
     ) -> Result<R, Error> {
-        let lane = &self.lanes[lane_of(key)];
-        let (permit, mut lane) = 'room: {
-            {
-                let lane = lane.lock();
-                if lane.merges_any(key) {
-                    break 'room (None, lane);
-                } else if let Ok(permit) = self.room.try_acquire() {
-                    break 'room (Some(permit), lane);
-                }
-            }
-            (Box::pin(self.await_room()).await, lane.lock())
-        };
+        if let Some((lane, permit)) = self.lane_with_room(key) {
+            return self.write_and_queue(lane, permit, key, write);
+        }
+        let permit = Box::pin(self.await_room()).await;
+        self.write_and_queue(self.lanes[lane_of(key)].lock(), permit, key, write)
+    }
+
+    /// The lane of `key`, if a write needs no wait: it will merge into a queued one, or has a permit.
+    fn lane_with_room(
+        &self,
+        key: &str,
+    ) -> Option<(MutexGuard<'_, Lane<K>>, Option<SemaphorePermit<'_>>)> {
+        let lane = self.lanes[lane_of(key)].lock();
+        let permit = if lane.merges_any(key) { None } else { Some(self.room.try_acquire().ok()?) };
+        Some((lane, permit))
+    }
+
+    /// With no `permit`, a change that merges into no other is dropped.
+    fn write_and_queue<R>(
+        &self,
+        mut lane: MutexGuard<'_, Lane<K>>,
+        permit: Option<SemaphorePermit<'_>>,
+        key: &str,
+        write: impl FnOnce(&mut Slot<'_, K::State>) -> (R, Option<K::Change>),
+    ) -> Result<R, Error> {
         self.check(key)?;
         if self.refuses_writes.load(SeqCst) {
             return Err(Error::new(ErrorKind::Closed, "the Redis connection has been closed"));
