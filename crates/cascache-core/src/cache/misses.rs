@@ -6,6 +6,7 @@ use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
 use futures_util::future::join;
+use smallvec::SmallVec;
 
 use super::Core;
 use crate::backend::{BoxFuture, Fill, Found, Intent, Token};
@@ -158,7 +159,7 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
     /// Stores the `values` of the keys to load, unless they have no `basis`. Only then does it wake
     /// the waiters: a caller who comes in between must find either the value or the flight.
     pub(super) async fn complete(&mut self, values: &[Option<&V>], basis: Option<&Basis>) {
-        let (core, mut fills) = (self.core, Vec::new());
+        let (core, mut fills) = (self.core, SmallVec::<[_; 1]>::new());
         let storable = |miss: &Miss<'a, V>, value| {
             Some((miss.version()?, Option::<&V>::clone(value)?, basis?))
         };
@@ -322,9 +323,12 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
 
 impl<V> Drop for Misses<'_, V> {
     fn drop(&mut self) {
-        let offered = mem::take(&mut self.offered).into_iter().map(|(miss, ..)| miss);
-        let left = [mem::take(&mut self.loading), mem::take(&mut self.waiting)];
-        left.into_iter().flatten().chain(offered).for_each(|miss| self.leave(miss));
+        while let Some(miss) = (self.loading.pop())
+            .or_else(|| self.waiting.pop())
+            .or_else(|| self.offered.pop().map(|(miss, ..)| miss))
+        {
+            self.leave(miss);
+        }
         self.release_claims();
     }
 }

@@ -16,6 +16,8 @@ use std::task::Waker;
 use std::thread;
 use std::time::Duration;
 
+use smol_str::SmolStr;
+
 use self::schedule::{Accepts, CallerId, Ending, LoadId, Schedule, Step};
 use crate::backend::{Scope, Token};
 use crate::sync::{AtomicU32, Mutex, Sharded};
@@ -23,7 +25,7 @@ use crate::sync::{AtomicU32, Mutex, Sharded};
 const SHARDS: usize = if cfg!(test) { 1 } else { 16 };
 const FILL_COUNTERS: usize = if cfg!(test) { 1 } else { 4_096 };
 
-type FlightId = (Arc<str>, Option<Token>);
+type FlightId = (SmolStr, Option<Token>);
 type Table<T> = HashMap<FlightId, Arc<Mutex<Flight<T>>>, foldhash::fast::RandomState>;
 
 /// The flights of one cache, whose loads each end in a `T`.
@@ -111,7 +113,7 @@ impl<T> Flights<T> {
                 schedule,
             }))
         };
-        let flight_id = (Arc::from(key), version);
+        let flight_id = (SmolStr::new(key), version);
         let mut table = self.tables.write(key);
         let shared = table.entry(flight_id.clone()).or_insert_with(new_flight);
         let mut flight = shared.lock();
@@ -208,7 +210,7 @@ impl<T> Caller<'_, T> {
         let State::Loading(load) = self.state else { return };
         let mut flight = self.flight.lock();
         let ending = ending(&flight);
-        let waiters = flight.schedule.end_load(load, ending, self.flights.scope.now());
+        let waiters = flight.schedule.end_load(load, ending, || self.flights.scope.now());
         self.state = State::Done;
         drop(flight);
         waiters.into_iter().for_each(Waker::wake);

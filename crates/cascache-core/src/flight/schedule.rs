@@ -9,6 +9,8 @@ use std::sync::Arc;
 use std::task::Waker;
 use std::time::Duration;
 
+use smallvec::SmallVec;
+
 /// How long the caller whose turn it is has to take it before any other may. Also the longest that
 /// a caller waits for a load to start when it may take none of those that run.
 const GRACE: Duration = Duration::from_millis(25);
@@ -55,7 +57,7 @@ pub(super) struct Schedule<T> {
     /// The results that former waiters have yet to take.
     results: HashMap<CallerId, (LoadId, Arc<T>), foldhash::fast::FixedState>,
     /// With the time when each started, oldest first.
-    running: Vec<(LoadId, Duration)>,
+    running: SmallVec<[(LoadId, Duration); 1]>,
     latest_load: LoadId,
     latest_start: Duration,
     /// Earlier loads have been hedged or overtaken, so nobody counts on them any more.
@@ -79,7 +81,7 @@ impl<T> Schedule<T> {
             hedge_after,
             waiters: BTreeMap::new(),
             results: HashMap::default(),
-            running: Vec::new(),
+            running: SmallVec::new(),
             latest_load: 0,
             latest_start: Duration::ZERO,
             first_reliable: 1,
@@ -146,9 +148,14 @@ impl<T> Schedule<T> {
         &mut self,
         load: LoadId,
         ending: Ending<T>,
-        now: Duration,
+        now: impl FnOnce() -> Duration,
     ) -> Vec<Waker> {
         self.running.retain(|(running, _)| *running != load);
+        if self.running.is_empty() && self.waiters.is_empty() && matches!(ending, Ending::Cancelled)
+        {
+            return Vec::new();
+        }
+        let now = now();
         let wakers = self.waiters.values_mut().rev().filter_map(|waiter| waiter.waker.take());
         let wakers = wakers.collect();
         match ending {
@@ -280,7 +287,7 @@ mod tests {
         let mut starts = |now| matches!(schedule.poll(2, now, Some(Waker::noop())), Step::Load(_));
         assert_eq!([SECOND, SECOND + GRACE].map(&mut starts), [false, true]);
 
-        schedule.end_load(2, Ending::Cancelled, 2 * SECOND);
+        schedule.end_load(2, Ending::Cancelled, || 2 * SECOND);
         let mut starts = |now| matches!(schedule.poll(1, now, Some(Waker::noop())), Step::Load(_));
         assert_eq!([2 * SECOND, 2 * SECOND + GRACE].map(&mut starts), [false, true]);
     }
@@ -289,7 +296,7 @@ mod tests {
     fn the_newest_waiter_takes_over_from_a_cancelled_load_even_beside_a_hung_one() {
         let mut schedule = waiting(4, Accepts::Running);
         assert_eq!(starters(&mut schedule, SECOND), [1]);
-        schedule.end_load(2, Ending::Cancelled, SECOND);
+        schedule.end_load(2, Ending::Cancelled, || SECOND);
         assert!(matches!(schedule.poll(3, SECOND, Some(Waker::noop())), Step::WaitUntil(_)));
         assert!(schedule.leave(4).is_some(), "the turn passes on");
         assert!(matches!(schedule.poll(2, SECOND, Some(Waker::noop())), Step::WaitUntil(_)));
@@ -301,9 +308,9 @@ mod tests {
         let mut schedule = waiting(2, Accepts::From(2));
         assert_eq!(starters(&mut schedule, GRACE), [2]);
         schedule.enter(3, Accepts::From(3), GRACE);
-        schedule.end_load(1, Ending::Loaded("old"), GRACE);
+        schedule.end_load(1, Ending::Loaded("old"), || GRACE);
         assert_eq!([1, 3].map(|caller| taken(&mut schedule, caller)), [None, None]);
-        schedule.end_load(2, Ending::Loaded("new"), GRACE);
+        schedule.end_load(2, Ending::Loaded("new"), || GRACE);
         assert_eq!([1, 3].map(|caller| taken(&mut schedule, caller)), [Some((2, "new")), None]);
         assert_eq!(starters(&mut schedule, GRACE), [3]);
     }
@@ -321,9 +328,9 @@ mod tests {
         }
         assert_eq!(schedule.running.len(), MAX_LOADS);
         assert_eq!(starters(&mut schedule, GRACE * 15 + SECOND), [16]);
-        schedule.end_load(17, Ending::Cancelled, 2 * SECOND);
+        schedule.end_load(17, Ending::Cancelled, || 2 * SECOND);
         assert_eq!(starters(&mut schedule, 2 * SECOND), [39]);
-        schedule.end_load(18, Ending::Loaded("row"), 2 * SECOND);
+        schedule.end_load(18, Ending::Loaded("row"), || 2 * SECOND);
         assert!(schedule.running.is_empty());
     }
 
@@ -332,9 +339,9 @@ mod tests {
         for (now, left) in [(ms(1_000), [2, 4].as_slice()), (ms(5_000), &[4])] {
             let mut schedule = waiting(0, Accepts::Running);
             (1..4).for_each(|millis| _ = schedule.start_load(ms(millis)));
-            schedule.end_load(3, Ending::Loaded("row"), now);
+            schedule.end_load(3, Ending::Loaded("row"), || now);
             assert!(schedule.running.iter().map(|(load, _)| load).eq(left));
-            schedule.end_load(4, Ending::Cancelled, now);
+            schedule.end_load(4, Ending::Cancelled, || now);
             assert_eq!(
                 schedule.enter(9, Accepts::Running, now),
                 Some(5),
@@ -353,7 +360,7 @@ mod tests {
     #[test]
     fn failures_from_before_a_waiter_came_do_not_count() {
         let mut schedule = waiting(1, Accepts::Running);
-        schedule.end_load(1, Ending::Failed, ms(0));
+        schedule.end_load(1, Ending::Failed, || ms(0));
         assert_eq!(starters(&mut schedule, ms(0)), [1]);
         schedule.enter(2, Accepts::Running, ms(0));
         assert_eq!(starters(&mut schedule, ms(0)), [0; 0]);

@@ -106,6 +106,7 @@ pub(crate) struct Watch<'a> {
 
 impl Scope {
     /// Lets the hooks follow an operation on `keys`.
+    #[inline]
     pub(crate) fn watch<'k>(
         &self,
         kind: OperationKind,
@@ -147,6 +148,7 @@ fn within(watchers: &[Box<dyn Watcher>], step: &mut dyn FnMut()) {
 }
 
 impl Drop for Watch<'_> {
+    #[inline]
     fn drop(&mut self) {
         for watcher in &self.watchers {
             watcher.end(self.ending, self.scope.now().saturating_sub(self.began));
