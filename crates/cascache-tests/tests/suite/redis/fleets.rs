@@ -7,7 +7,7 @@ use cascache::{Cache, Redis};
 use cascache_testkit::servers::Traffic;
 use futures_util::future::join_all;
 
-use super::near::{board_head, keep_copy, local_copy, near, number_at, peer_waits};
+use super::near::{board_head, forge_pushes, keep_copy, local_copy, near, number_at, peer_waits};
 use super::{Proxied, calls};
 use crate::rig::{Client, Rig, Topology, eventually, for_each_client, keys};
 
@@ -129,11 +129,8 @@ async fn fifty_caches_get_their_pushes_on_one_socket(client: Client) {
         for cache in caches {
             // The entry is only pushed. No renewal could fetch it, since it is not in the log.
             let board = format!("cas:v1:board:{}:{}", cache.namespace().len(), cache.namespace());
-            let push = "local head = redis.call('HGET', KEYS[1], 'head')
-                local epoch, _, seq = struct.unpack('>c8I8I8', head, 12)
-                return redis.call('PUBLISH', KEYS[1], struct.pack('>c1c8I8', 'E', epoch, seq + 1) .. '*')";
             keep_copy(&rig, cache, "k").await;
-            assert_eq!(rig.deployment.eval(push, &board), "1");
+            assert_eq!(forge_pushes(&rig, &board, 1..=1), "1");
             eventually(async || local_copy(cache, "k").is_none()).await;
         }
     };

@@ -1,4 +1,5 @@
 use std::convert::Infallible;
+use std::ops::RangeInclusive;
 use std::sync::{Arc, Barrier};
 
 use cascache::codec::Json;
@@ -58,6 +59,22 @@ pub(super) fn lags(rig: &Rig) -> Vec<u64> {
         .chunks(24)
         .map(|node| number_at(&head, 27).saturating_sub(number_at(node, 16)))
         .collect()
+}
+
+/// Pushes a clear that is not in the log, as each of the entries that are `ahead` of the last one.
+/// Returns how many subscribers got the last push.
+pub(super) fn forge_pushes(rig: &Rig, board: &str, ahead: RangeInclusive<u8>) -> String {
+    let script = format!(
+        "local epoch, _, seq = struct.unpack('>c8I8I8', redis.call('HGET', KEYS[1], 'head'), 12)
+        local subscribers
+        for i = {}, {} do
+            subscribers = redis.call('PUBLISH', KEYS[1], struct.pack('>c1c8I8', 'E', epoch, seq + i) .. '*')
+        end
+        return subscribers",
+        ahead.start(),
+        ahead.end()
+    );
+    rig.deployment.eval(&script, board)
 }
 
 fn nodes_on_board(rig: &Rig) -> usize {

@@ -6,11 +6,12 @@ use cascache::hooks::EventKind;
 use futures_util::future::join_all;
 
 use super::calls;
-use super::near::{lags, near};
+use super::near::{forge_pushes, lags, near};
 use crate::rig::{Client, PATIENCE, Rig, eventually, for_each_client};
 
 for_each_client!(
     a_small_fleet_acknowledges_each_push_and_is_otherwise_quiet,
+    a_push_behind_an_old_one_is_acknowledged,
     a_node_that_has_missed_a_push_subscribes_anew,
 );
 
@@ -55,18 +56,23 @@ async fn a_small_fleet_acknowledges_each_push_and_is_otherwise_quiet(client: Cli
             round_trip().await;
         }
         assert!(calls(rig.server(), "pexpire") <= before + 6, "a few may have been on their way");
-
-        let old_then_new = "local epoch, _, seq = struct.unpack('>c8I8I8', redis.call('HGET', KEYS[1], 'head'), 12)
-            for i = 0, 1 do redis.call('PUBLISH', KEYS[1], struct.pack('>c1c8I8', 'E', epoch, seq + i) .. '*') end
-            return 0";
-        let before = calls(rig.server(), "pexpire");
-        rig.deployment.eval(old_then_new, &rig.board());
-        while calls(rig.server(), "pexpire") < before + 3 {
-            round_trip().await;
-        }
     })
     .await;
     assert!(rig.events.count(EventKind::LeaseLost) < 10, "only a long stall loses a lease");
+}
+
+async fn a_push_behind_an_old_one_is_acknowledged(client: Client) {
+    let rig = near(client);
+    let nodes = join_all((0..3).map(|_| rig.cache())).await;
+    await_subscribers(&rig, 3).await;
+    without_timers(async {
+        let before = calls(rig.server(), "pexpire");
+        forge_pushes(&rig, &rig.board(), 0..=1);
+        while calls(rig.server(), "pexpire") < before + 3 {
+            assert_eq!(nodes[0].get("absent").await.unwrap(), None);
+        }
+    })
+    .await;
 }
 
 async fn a_node_that_has_missed_a_push_subscribes_anew(client: Client) {
