@@ -18,6 +18,9 @@ byte version, value, minted;
 bool held;
 byte copy_version, copy_value, local_version;
 
+/* The version that a hit has last looked up there, and the local version before that. [derived/list.rs] */
+byte confirmed, confirmed_after;
+
 /* The derived key, whose own version no writer touches. */
 byte derived, derived_source;
 
@@ -46,14 +49,18 @@ active proctype writer() {
   invalidated = true
 }
 
-/* The source is evicted, this node or another loads it, another derives from it, or a plain loader
- * offers the derived key a value. */
+/* The source is evicted, this node or another loads it, this node or another derives from it, or a
+ * plain loader offers the derived key a value. */
 active proctype others() {
   if
   :: atomic { version = 0; value = 0 }
   :: atomic { !held -> reserve(); value = (value == 0 -> row : value); copy_version = version; copy_value = value }
   :: atomic { reserve(); value = (version != 0 && value == 0 -> row : value) }
   :: atomic { !held -> reserve(); derived = row; derived_source = version }
+  :: atomic { !held -> reserve(); value = (value == 0 -> row : value); copy_version = version; copy_value = value;
+              derived = value; derived_source = version }
+     /* To evict a copy changes no local version. */
+     if :: atomic { copy_version = 0; copy_value = 0 } :: skip fi
 #ifdef BREAK_PLAIN_FILL
   :: atomic { derived = row; derived_source = NO_LIST }
 #endif
@@ -62,8 +69,19 @@ active proctype others() {
 
 /* Sets `current` to whether `source` is known to be the source's version. [derived/check.rs] */
 inline check() {
+  snapshot = local_version;
   if
-  :: atomic { source == NO_LIST || source == copy_version -> current = true }
+  :: atomic { source == NO_LIST -> current = true; snapshot = 0 }
+  :: atomic { source != NO_LIST && source == copy_version -> current = true }
+#ifdef BREAK_MOMENT_FIRST
+     snapshot = local_version;
+#endif
+     atomic { confirmed = source; confirmed_after = snapshot; snapshot = 0 }
+#ifdef BREAK_DROPPED_SINCE
+  :: atomic { source != NO_LIST && source == confirmed -> current = true; snapshot = 0 }
+#else
+  :: atomic { source != NO_LIST && source == confirmed && confirmed_after == local_version -> current = true; snapshot = 0 }
+#endif
 #ifdef BREAK_COPY_REFUTES
   :: atomic { source != copy_version && copy_version != 0 -> current = false; assert(source != version) }
 #endif

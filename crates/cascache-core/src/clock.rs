@@ -40,3 +40,9 @@ impl Clock for SystemClock {
         ORIGIN.elapsed()
     }
 }
+
+/// `time` in nanoseconds, in 63 bits: up to 292 years.
+#[inline]
+pub fn nanos(time: Duration) -> u64 {
+    time.as_nanos().min(i64::MAX as u128) as u64
+}

@@ -33,6 +33,7 @@ mod clock;
 mod codec;
 mod composed;
 mod derived;
+mod drops;
 mod error;
 mod flight;
 mod key;
@@ -73,7 +74,9 @@ pub use version::Version;
 /// Shared by the cascache crates, which are pinned to each other. Not part of the API.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::clock::SystemClock;
+    pub use crate::clock::{SystemClock, nanos};
+    pub use crate::derived::SourceList;
+    pub use crate::drops::{LastDrop, Moment};
     pub use crate::hooks::watch::{Ending, Operation, OperationKind, Watcher};
     pub use crate::key::{KeySpace, check_key, check_namespace};
     pub use crate::local::table::VersionTable;

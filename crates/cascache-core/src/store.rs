@@ -6,6 +6,8 @@ use std::time::Duration;
 use crate::backend::{
     BoxFuture, Fill, Found, Hit, Intent, Origin, Revocation, Scope, Token, Ttl, VersionState,
 };
+use crate::derived::SourceList;
+use crate::drops::Moment;
 use crate::{BatchOutcome, Bytes, Error, WriteOutcome};
 
 /// A topology that [`Builder::build`](crate::Builder::build) accepts.
@@ -29,15 +31,21 @@ pub trait Store<V>: Send + Sync + 'static {
         None
     }
 
-    /// [`peek`](Self::peek) for a derived value, with the metadata that lists its sources.
-    fn peek_derived(&self, _key: &str, _now: Duration) -> Option<(V, Arc<[u8]>)> {
+    /// [`peek`](Self::peek) for a derived value, with its sources.
+    fn peek_derived(&self, _key: &str, _now: Duration) -> Option<(V, Arc<SourceList>)> {
         None
     }
 
-    /// A version of `key` that can be proven current without waiting. `now` is any time since the
-    /// read began.
-    fn peek_version(&self, _key: &str, _now: Duration) -> Option<Token> {
+    /// A version of `key` that can be proven current without waiting, and a time before which it does
+    /// not expire. `now` is any time since the read began.
+    fn peek_version(&self, _key: &str, _now: Duration) -> Option<(Token, Duration)> {
         None
+    }
+
+    /// Whether a version of `key` that was [peeked](Self::peek_version) after `moment`, and has not
+    /// expired, can be proven current without a lookup.
+    fn is_unchanged_since(&self, _key: &str, _moment: Moment, _now: Duration) -> bool {
+        false
     }
 
     /// Whether other processes see its versions.
@@ -98,20 +106,22 @@ pub struct LocalValue<V> {
     pub value: V,
     /// The version it was loaded under.
     pub token: Token,
-    /// Only that of a derived value is kept.
-    pub metadata: Option<Arc<[u8]>>,
+    /// Those of a derived value.
+    pub sources: Option<Arc<SourceList>>,
 }
 
 impl<V> LocalValue<V> {
     /// A value of the cache with this `scope`.
     pub fn new(scope: &Scope, value: V, token: Token, metadata: &[u8]) -> Self {
-        Self { value, token, metadata: scope.has_sources().then(|| metadata.into()) }
+        let sources = scope.has_sources().then(|| Arc::new(SourceList::new(metadata)));
+        Self { value, token, sources }
     }
 
     /// A hit of `value`, which the caller has cloned from this one's.
     #[inline]
     pub fn hit<T>(&self, value: T) -> Hit<T> {
-        let metadata = self.metadata.as_deref().map_or(Bytes::new(), Bytes::copy_from_slice);
+        let metadata =
+            self.sources.as_ref().map_or(Bytes::new(), |it| Bytes::copy_from_slice(it.metadata()));
         Hit { metadata, origin: Origin::Local, ..Hit::new(value, self.token) }
     }
 }

@@ -4,18 +4,11 @@
 //! deadline reached. An entry only ever moves to a lower bucket, so it moves at most 63 times.
 
 use std::mem;
-use std::time::Duration;
 
 /// Nanoseconds on a store's clock, in 63 bits.
 pub(crate) type Nanos = u64;
 
 pub(crate) const NEVER: Nanos = u64::MAX >> 1;
-
-/// `time` in nanoseconds, up to 292 years.
-#[inline]
-pub fn nanos(time: Duration) -> Nanos {
-    time.as_nanos().min(NEVER.into()) as Nanos
-}
 
 pub(crate) struct Deadlines<T> {
     base: Nanos,

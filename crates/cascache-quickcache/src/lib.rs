@@ -32,7 +32,6 @@ pub use provider::QuickCacheProvider;
 /// Shared by the cascache crates, which are pinned to each other. Not part of the API.
 #[doc(hidden)]
 pub mod internal {
-    pub use crate::deadlines::nanos;
     pub use crate::map::{Evicted, ExpiringMap, Item};
     pub use crate::shards::{Capacity, Shard, Shards};
 }

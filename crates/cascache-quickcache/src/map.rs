@@ -5,11 +5,12 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use cascache_core::internal::nanos;
 use quick_cache::unsync::Cache;
 use quick_cache::{Lifecycle, Weighter};
 use smol_str::SmolStr;
 
-use crate::deadlines::{Deadlines, NEVER, Nanos, nanos};
+use crate::deadlines::{Deadlines, NEVER, Nanos};
 use crate::key::{ByDigest, Digest, Digester, Key, Text};
 
 /// A value in an [`ExpiringMap`].

@@ -6,7 +6,7 @@ use std::time::Duration;
 use cascache_core::backend::{
     BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, Ttl, VersionState,
 };
-use cascache_core::internal::{Filled, LocalValue, Store, TokenSequence, VersionTable};
+use cascache_core::internal::{Filled, LocalValue, SourceList, Store, TokenSequence, VersionTable};
 use cascache_core::{Error, IntoStore, WriteOutcome};
 
 use crate::map::Item;
@@ -108,11 +108,12 @@ impl<V> Shard<V> {
     }
 
     fn reserve(&mut self, key: &str, now: Duration) -> VersionState {
-        if let Some(item) = self.map.get(key, now) {
-            return VersionState::Current(item.value.token);
+        match self.map.get_even_expired(key) {
+            Some(item) if now < item.until => return VersionState::Current(item.value.token),
+            // Another thread may still take it for live, by its earlier reading of the clock.
+            Some(_) => drop(self.map.remove(key)),
+            None => {}
         }
-        // Another thread may still take an expired value for live, by its earlier reading of the clock.
-        self.map.remove(key);
         let Pending { versions, tokens } = &mut self.extra;
         versions.reserve(key, now, RESERVATION, || tokens.mint())
     }
@@ -144,26 +145,27 @@ impl<V: Clone> Memory<V> {
         };
         let mut evicted = Vec::new();
         let mut shard = self.shards.write_with_room(key, weight, now, &mut evicted);
-        if shard.state(key, now) != VersionState::Current(token) {
+        let fits = shard.map.admits(weight);
+        let is_current = (fits && shard.extra.versions.take(key, token, now))
+            || shard.state(key, now) == VersionState::Current(token);
+        if !is_current {
             return WriteOutcome::VersionMismatch;
         }
-        if !shard.map.admits(weight) {
+        if !fits {
             return WriteOutcome::Rejected;
         }
-        shard.extra.versions.take(key, token, now);
         shard.map.insert(key, item, &mut evicted);
         WriteOutcome::Stored
     }
 
     fn revoke_now(&self, what: Revocation<'_>) -> Result<(), Error> {
-        let now = self.scope.now();
         match what {
             Revocation::Keys(keys)
             | Revocation::Hold { keys, .. }
             | Revocation::Release { keys, .. } => {
                 for key in keys {
                     let mut shard = self.shards.write(key);
-                    shard.extra.versions.revoke(key, what, now);
+                    shard.extra.versions.revoke(key, what, || self.scope.now());
                     let value = shard.map.remove(key);
                     drop((shard, value));
                 }
@@ -192,16 +194,16 @@ impl<V: Clone + Send + Sync + 'static> Store<V> for Memory<V> {
         self.shards.get(key, now, |item| item.value.value.clone())
     }
 
-    fn peek_derived(&self, key: &str, now: Duration) -> Option<(V, Arc<[u8]>)> {
+    fn peek_derived(&self, key: &str, now: Duration) -> Option<(V, Arc<SourceList>)> {
         let look = |item: &Item<LocalValue<V>>| {
-            Some((item.value.value.clone(), item.value.metadata.clone()?))
+            Some((item.value.value.clone(), item.value.sources.clone()?))
         };
         self.shards.get(key, now, look)?
     }
 
-    fn peek_version(&self, key: &str, now: Duration) -> Option<Token> {
+    fn peek_version(&self, key: &str, now: Duration) -> Option<(Token, Duration)> {
         if let VersionState::Current(token) = self.shards.read(key).state(key, now) {
-            Some(token)
+            Some((token, now))
         } else {
             None
         }

@@ -9,9 +9,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use cascache_core::internal::Sharded;
+use cascache_core::internal::{Sharded, nanos};
 
-use crate::deadlines::nanos;
 use crate::map::{Evicted, ExpiringMap, Item, Lending, max_weight};
 
 /// The most shards that a store has by default, and that a full one asks for room.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use super::Core;
 use crate::Error;
 use crate::backend::{BoxFuture, Revocation, Scope, Token, Ttl, VersionState};
+use crate::drops::Moment;
 
 pub(crate) trait AnyCache: Send + Sync {
     fn scope(&self) -> &Scope;
@@ -12,9 +13,12 @@ pub(crate) trait AnyCache: Send + Sync {
     /// Whether other processes see its versions.
     fn is_shared(&self) -> bool;
 
-    /// Whether `token` is known, without asking anybody, to be the version of `key`. It is `now` on the
-    /// clock of the `reader`.
-    fn confirms(&self, key: &str, token: Token, reader: &Scope, now: Duration) -> bool;
+    /// If `token` is known, without asking anybody, to be the version of `key`: the least time until it
+    /// expires. It is `now` on the clock of the `reader`.
+    fn confirm(&self, key: &str, token: Token, reader: &Scope, now: Duration) -> Option<Duration>;
+
+    /// Whether a version of `key` that was confirmed after `moment` still is, unless it has expired.
+    fn is_unchanged_since(&self, key: &str, moment: Moment, reader: &Scope, now: Duration) -> bool;
 
     /// The store's own word on each key. `None` if the cache is disabled or closed.
     fn versions<'a>(
@@ -68,9 +72,15 @@ impl<V: Clone + Send + Sync + 'static> AnyCache for Core<V> {
         self.store.is_shared()
     }
 
-    fn confirms(&self, key: &str, token: Token, reader: &Scope, now: Duration) -> bool {
+    fn confirm(&self, key: &str, token: Token, reader: &Scope, now: Duration) -> Option<Duration> {
+        let now = self.is_serving().then(|| self.scope.now_given(reader, now))?;
+        let (current, until) = self.store.peek_version(key, now)?;
+        (current == token).then(|| until.saturating_sub(now))
+    }
+
+    fn is_unchanged_since(&self, key: &str, moment: Moment, reader: &Scope, now: Duration) -> bool {
         self.is_serving()
-            && self.store.peek_version(key, self.scope.now_given(reader, now)) == Some(token)
+            && self.store.is_unchanged_since(key, moment, self.scope.now_given(reader, now))
     }
 
     fn versions<'a>(

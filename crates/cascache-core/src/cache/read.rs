@@ -72,8 +72,8 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
 
     fn peek_derived(&self, key: &str) -> Option<V> {
         let now = self.scope.now();
-        let (value, metadata) = self.store.peek_derived(key, now)?;
-        self.sourced().confirm_locally(&metadata, now).then_some(value)
+        let (value, sources) = self.store.peek_derived(key, now)?;
+        self.sourced().confirm_locally(&sources, now).then_some(value)
     }
 
     async fn get(&self, key: &str) -> Result<Option<V>, Error> {

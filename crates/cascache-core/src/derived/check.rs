@@ -6,9 +6,10 @@ use std::time::Duration;
 use cascache_wire::internal::{Metadata, Source};
 use futures_util::future::join_all;
 
-use super::{Basis, Sourced};
+use super::{Basis, SourceList, Sourced};
 use crate::Error;
 use crate::backend::{Token, Ttl, VersionState};
+use crate::drops::Moment;
 use crate::hooks::EventKind;
 
 /// What a check has found of one value's sources. The worst one counts.
@@ -25,10 +26,23 @@ pub(crate) enum Verdict {
 type Questions<'a> = HashMap<&'a str, Vec<(usize, Token)>>;
 
 impl Sourced<'_> {
-    /// Whether all the sources in `metadata` are confirmed by what this process has at hand.
+    /// Whether all the sources in `list` are confirmed by what this process has at hand.
     #[inline]
-    pub(crate) fn confirm_locally(self, metadata: &[u8], now: Duration) -> bool {
-        Metadata::sources_in(metadata).all(|source| self.confirms(source, now))
+    pub(crate) fn confirm_locally(self, list: &SourceList, now: Duration) -> bool {
+        let mut sources = Metadata::sources_in(list.metadata());
+        if let Some(moment) = list.confirmed_after(now)
+            && sources.clone().all(|source| self.is_unchanged_since(source, moment, now))
+        {
+            return true;
+        }
+        let moment = Moment::now();
+        let shortest_life =
+            sources.try_fold(Duration::MAX, |least, it| Some(least.min(self.confirm(it, now)?)));
+        // A store that records no drops promises no life, and its hits should write nothing.
+        if let Some(life) = shortest_life.filter(|life| !life.is_zero()) {
+            list.note_confirmed(moment, now.saturating_add(life));
+        }
+        shortest_life.is_some()
     }
 
     /// A verdict on the value of each `metadata`. All stores are asked at once, and for each key once.
@@ -38,7 +52,7 @@ impl Sourced<'_> {
         for (place, metadata) in metadata.iter().enumerate() {
             // A local copy can confirm a version but never refute one: it may be the older of the two.
             for source in
-                Metadata::sources_in(metadata).filter(|source| !self.confirms(*source, now))
+                Metadata::sources_in(metadata).filter(|source| self.confirm(*source, now).is_none())
             {
                 let askers =
                     questions.entry(source.namespace).or_default().entry(source.key).or_default();
@@ -67,11 +81,15 @@ impl Sourced<'_> {
         join_all(kept).await;
     }
 
+    fn confirm(self, source: Source<'_>, now: Duration) -> Option<Duration> {
+        let token = Token::from_bits(source.version);
+        self.source(source.namespace)?.confirm(source.key, token, self.cache.scope(), now)
+    }
+
     #[inline]
-    fn confirms(self, Source { namespace, key, version }: Source<'_>, now: Duration) -> bool {
-        self.source(namespace).is_some_and(|source| {
-            source.confirms(key, Token::from_bits(version), self.cache.scope(), now)
-        })
+    fn is_unchanged_since(self, source: Source<'_>, moment: Moment, now: Duration) -> bool {
+        self.source(source.namespace)
+            .is_some_and(|it| it.is_unchanged_since(source.key, moment, self.cache.scope(), now))
     }
 
     async fn ask(self, namespace: &str, questions: &Questions<'_>) -> Vec<(usize, Verdict)> {

@@ -136,7 +136,7 @@ impl GenStore for LocalGenStore {
             | Revocation::Hold { keys, .. }
             | Revocation::Release { keys, .. } => {
                 for key in keys {
-                    self.update(scope, key, |table, name| table.revoke(name, what, now));
+                    self.update(scope, key, |table, name| table.revoke(name, what, || now));
                 }
             }
         }

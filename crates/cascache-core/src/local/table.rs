@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use foldhash::{HashMap, HashMapExt};
+use smol_str::SmolStr;
 
 use crate::backend::{Revocation, Token, VersionState};
 
@@ -12,7 +13,7 @@ const MIN_SWEEP_INTERVAL: usize = 16;
 /// One shard of local versions. It prunes itself as it is written to.
 #[derive(Debug)]
 pub struct VersionTable {
-    slots: HashMap<Box<str>, Slot>,
+    slots: HashMap<SmolStr, Slot>,
     capacity: usize,
     inserts_until_sweep: usize,
 }
@@ -101,12 +102,14 @@ impl VersionTable {
         self.state(key, now) == VersionState::Current(expected) && self.slots.remove(key).is_some()
     }
 
-    /// Applies `what` to one of its [keys](Revocation::keys).
-    pub fn revoke(&mut self, key: &str, what: Revocation<'_>, now: Duration) {
-        let mut holds = match self.slots.remove(key) {
-            Some(Slot::Held(holds)) => holds,
-            _ => Vec::new(),
+    /// Applies `what` to one of its [keys](Revocation::keys). Only holds need the time.
+    pub fn revoke(&mut self, key: &str, what: Revocation<'_>, now: impl FnOnce() -> Duration) {
+        let mut holds = match (self.slots.remove(key), what) {
+            (Some(Slot::Held(holds)), _) => holds,
+            (_, Revocation::Hold { .. }) => Vec::new(),
+            _ => return,
         };
+        let now = now();
         holds.retain(|hold| now < hold.until);
         match what {
             Revocation::Hold { writer, ttl, .. } => {

@@ -1,17 +1,19 @@
 //! A node's local copies, and the lease under which they may be served.
 
+use std::array;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use cascache_core::backend::Token;
-use cascache_core::internal::LocalValue;
-use cascache_quickcache::internal::{Capacity, Item, Shards, nanos};
+use cascache_core::internal::{LastDrop, LocalValue, Moment, nanos};
+use cascache_quickcache::internal::{Capacity, Item, Shards};
 
 use super::pace::Keeps;
 use crate::board::Change;
 
-/// Keys share local versions, which keeps those bounded. A clash only costs a copy.
-const VERSIONS_PER_SHARD: usize = 256;
+/// The keys of a group share the note of their last drop, which keeps those bounded. A clash only costs
+/// a copy, or a lookup.
+const GROUPS_PER_SHARD: usize = 256;
 
 /// What a version with no value weighs besides its key, on the assumption that weights are bytes.
 const VERSION_WEIGHT: u64 = 64;
@@ -24,20 +26,32 @@ pub(super) type Weigher<V> = Box<dyn Fn(&str, &V) -> u64 + Send + Sync>;
 pub(super) struct Copies<V> {
     capacity: Capacity,
     weigher: Weigher<V>,
-    shards: Shards<LocalCopy<V>, Box<[u64; VERSIONS_PER_SHARD]>>,
+    shards: Shards<LocalCopy<V>>,
+    /// For each shard, which must be locked to record a drop.
+    last_drops: Box<[[LastDrop; GROUPS_PER_SHARD]]>,
     /// In nanoseconds on the cache's clock.
     lease_until: AtomicU64,
 }
 
-/// A key's local version. It is taken before Redis is asked, and a copy is kept only if it has not
-/// changed: else an invalidation could land between the read and the copy, and be lost.
+/// When Redis was asked. A copy's life is counted from then, so that it ends before its record's.
 #[derive(Clone, Copy)]
-pub(super) struct LocalVersion(u64);
+pub(super) struct Asked {
+    pub(super) time: Duration,
+    moment: Moment,
+}
+
+impl Asked {
+    pub(super) fn at(time: Duration) -> Self {
+        Self { time, moment: Moment::now() }
+    }
+}
 
 impl<V: Clone> Copies<V> {
     pub(super) fn new(capacity: Capacity, weigher: Weigher<V>) -> Self {
-        let shards = Shards::new(capacity, capacity.shards(), || Box::new([0; VERSIONS_PER_SHARD]));
-        Self { capacity, weigher, shards, lease_until: AtomicU64::new(0) }
+        let shards = Shards::new(capacity, capacity.shards(), || ());
+        let last_drops =
+            (0..capacity.shards()).map(|_| array::from_fn(|_| LastDrop::default())).collect();
+        Self { capacity, weigher, shards, last_drops, lease_until: AtomicU64::new(0) }
     }
 
     pub(super) fn keeps(&self) -> Keeps {
@@ -54,45 +68,52 @@ impl<V: Clone> Copies<V> {
         &self,
         key: &str,
         now: Duration,
-        look: impl FnOnce(&LocalCopy<V>) -> Option<R>,
+        look: impl FnOnce(&Item<LocalCopy<V>>) -> Option<R>,
     ) -> Option<R> {
-        if nanos(now) >= self.lease_until.load(SeqCst) {
-            return None;
-        }
-        self.shards.get(key, now, |item| look(&item.value))?
+        self.has_lease(now).then(|| self.shards.get(key, now, look)?)?
     }
 
-    pub(super) fn version(&self, key: &str) -> LocalVersion {
-        LocalVersion(self.shards.read(key).extra[self.version_index(key)])
+    /// Whether a copy of `key` that was there after `moment` could still be served, had it not been
+    /// evicted or expired. The lease comes first here too.
+    #[inline]
+    pub(super) fn is_unchanged_since(&self, key: &str, moment: Moment, now: Duration) -> bool {
+        self.has_lease(now) && !self.last_drop(key).is_after(moment)
     }
 
-    pub(super) fn keep(
-        &self,
-        key: &str,
-        version: LocalVersion,
-        value: LocalCopy<V>,
-        until: Duration,
-        now: Duration,
-    ) {
+    /// Keeps a copy unless its key has been dropped since Redis was `asked`: else an invalidation could
+    /// land between the read and the copy, and be lost.
+    pub(super) fn keep(&self, key: &str, value: LocalCopy<V>, asked: Asked, life: Duration) {
         let weight = match (&value.value, self.capacity) {
             (Some(value), _) => (self.weigher)(key, value),
             (None, Capacity::Weight(_)) => key.len() as u64 + VERSION_WEIGHT,
             (None, Capacity::Count(_)) => 1,
         };
         let mut evicted = Vec::new();
-        let mut shard = self.shards.write_with_room(key, weight, now, &mut evicted);
-        if shard.extra[self.version_index(key)] == version.0 && shard.map.admits(weight) {
-            shard.map.insert(key, Item { value, until, weight }, &mut evicted);
+        let mut shard = self.shards.write_with_room(key, weight, asked.time, &mut evicted);
+        if self.last_drop(key).is_after(asked.moment) || !shard.map.admits(weight) {
+            return;
+        }
+        let (token, until) = (value.token, asked.time + life);
+        shard.map.insert(key, Item { value, until, weight }, &mut evicted);
+        // What was derived from the copy that this one replaces must not count on it any longer.
+        let is_cut_short = |old: &Item<LocalCopy<V>>| old.value.token != token || until < old.until;
+        if evicted.iter().any(|(name, old)| name == key && is_cut_short(old)) {
+            LastDrop::record([self.last_drop(key)]);
         }
     }
 
-    /// Drops the copy of `key` unless it has the version that Redis has. Tells whether one is left.
-    pub(super) fn reconcile(&self, key: &str, current: Option<Token>, now: Duration) -> bool {
+    pub(super) fn has_version(&self, key: &str, token: Token, now: Duration) -> bool {
+        self.shards.get(key, now, |item| item.value.token) == Some(token)
+    }
+
+    /// Drops the copy of `key` unless it has the version that Redis has.
+    pub(super) fn reconcile(&self, key: &str, current: Option<Token>) {
         let mut shard = self.shards.write(key);
         let outdated = shard.map.remove_if(key, |item| Some(item.value.token) != current);
-        let is_left = shard.map.get(key, now).is_some();
+        if outdated.is_some() {
+            LastDrop::record([self.last_drop(key)]);
+        }
         drop((shard, outdated));
-        is_left
     }
 
     pub(super) fn drop_copies(&self, change: Change<'_>) {
@@ -100,14 +121,14 @@ impl<V: Clone> Copies<V> {
             Change::Keys(keys) => {
                 for key in keys {
                     let mut shard = self.shards.write(key);
-                    shard.extra[self.version_index(key)] += 1;
+                    LastDrop::record([self.last_drop(key)]);
                     let copy = shard.map.remove(key);
                     drop((shard, copy));
                 }
             }
             Change::Everything => {
-                for mut shard in self.shards.write_each() {
-                    shard.extra.iter_mut().for_each(|version| *version += 1);
+                for (mut shard, last_drops) in self.shards.write_each().zip(&self.last_drops) {
+                    LastDrop::record(last_drops);
                     let copies = shard.map.drain();
                     drop((shard, copies));
                 }
@@ -123,8 +144,15 @@ impl<V: Clone> Copies<V> {
         self.lease_until.store(nanos(until), SeqCst);
     }
 
-    fn version_index(&self, key: &str) -> usize {
-        self.shards.hash(key) as usize % VERSIONS_PER_SHARD
+    #[inline]
+    fn has_lease(&self, now: Duration) -> bool {
+        nanos(now) < self.lease_until.load(SeqCst)
+    }
+
+    #[inline]
+    fn last_drop(&self, key: &str) -> &LastDrop {
+        let group = self.shards.hash(key) as usize % GROUPS_PER_SHARD;
+        &self.last_drops[self.shards.place_of(key)][group]
     }
 }
 
@@ -136,25 +164,28 @@ mod tests {
 
     const HOUR: Duration = Duration::from_secs(3_600);
 
-    fn keep(copies: &Copies<u32>, key: &str, version: LocalVersion, value: Option<u32>) {
+    fn now() -> Asked {
+        Asked::at(Duration::ZERO)
+    }
+
+    fn keep(copies: &Copies<u32>, key: &str, asked: Asked, value: Option<u32>) {
         let copy = LocalCopy::new(&Scope::new("n"), value, Token::from_bits(1), &[]);
-        copies.keep(key, version, copy, HOUR, Duration::ZERO);
+        copies.keep(key, copy, asked, HOUR);
     }
 
     #[test]
     fn what_was_read_before_an_invalidation_is_not_kept_after_it() {
-        let keys: Vec<_> = (0..100).map(|key| key.to_string()).collect();
-        // A few other keys may share the local version of the first.
+        // A few other keys may share the group of the first.
         for (change, kept) in [(Change::Keys(vec!["0"]), 80..100), (Change::Everything, 0..1)] {
-            let copies = Copies::new(Capacity::Count(1_000), Box::new(|_, _| 1));
-            let versions: Vec<_> = keys.iter().map(|key| copies.version(key)).collect();
+            let copies = Copies::new(Capacity::Count(4_096), Box::new(|_, _| 1));
+            let asked = now();
             copies.drop_copies(change);
-            keys.iter()
-                .zip(versions)
-                .for_each(|(key, version)| keep(&copies, key, version, Some(7)));
+            (0..100).for_each(|key| keep(&copies, &key.to_string(), asked, Some(7)));
             copies.serve_until(HOUR);
-            assert_eq!(copies.get("0", Duration::ZERO, |copy| copy.value), None);
+            assert_eq!(copies.get("0", Duration::ZERO, |item| item.value.value), None);
             assert!(kept.contains(&copies.count()));
+            let is_unchanged = |moment| copies.is_unchanged_since("0", moment, Duration::ZERO);
+            assert_eq!([asked.moment, Moment::now()].map(is_unchanged), [false, true]);
         }
     }
 
@@ -162,18 +193,33 @@ mod tests {
     fn a_version_with_no_value_has_a_weight_too() {
         let copies = Copies::new(Capacity::Weight(10 * (VERSION_WEIGHT + 3)), Box::new(|_, _| 1));
         for key in (100..200).map(|key| key.to_string()) {
-            keep(&copies, &key, copies.version(&key), None);
+            keep(&copies, &key, now(), None);
         }
         assert!((9..=10).contains(&copies.count()));
     }
 
     #[test]
+    fn another_version_or_a_shorter_life_counts_as_a_drop() {
+        let copies = Copies::new(Capacity::Count(10), Box::new(|_, _| 1));
+        copies.serve_until(HOUR);
+        for (token, life, is_drop) in [(1, 2 * HOUR, false), (1, HOUR / 2, true), (2, HOUR, true)] {
+            keep(&copies, "k", now(), None);
+            let (asked, token) = (now(), Token::from_bits(token));
+            copies.keep("k", LocalCopy::new(&Scope::new("n"), Some(7), token, &[]), asked, life);
+            assert_eq!(copies.is_unchanged_since("k", asked.moment, Duration::ZERO), !is_drop);
+        }
+    }
+
+    #[test]
     fn a_copy_stays_only_if_redis_has_its_version() {
         let copies = Copies::new(Capacity::Count(10), Box::new(|_, _| 1));
+        copies.serve_until(HOUR);
         for (current, stays) in [(Some(1), true), (Some(2), false), (None, false)] {
-            keep(&copies, "k", copies.version("k"), Some(7));
-            let is_left = copies.reconcile("k", current.map(Token::from_bits), Duration::ZERO);
-            assert_eq!((is_left, copies.count()), (stays, stays.into()));
+            let asked = now();
+            keep(&copies, "k", asked, Some(7));
+            copies.reconcile("k", current.map(Token::from_bits));
+            let is_unchanged = copies.is_unchanged_since("k", asked.moment, Duration::ZERO);
+            assert_eq!((is_unchanged, copies.count()), (stays, stays.into()));
         }
     }
 }

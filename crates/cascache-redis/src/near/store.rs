@@ -6,11 +6,12 @@ use std::time::Duration;
 use cascache_core::backend::{
     BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, Ttl, VersionState,
 };
-use cascache_core::internal::{Filled, Levels, Mutex, Store};
+use cascache_core::internal::{Filled, Levels, Moment, Mutex, SourceList, Store};
 use cascache_core::{Error, WriteOutcome};
+use cascache_quickcache::internal::Item;
 use tokio::sync::oneshot;
 
-use super::copies::{Copies, LocalCopy};
+use super::copies::{Asked, Copies, LocalCopy};
 use crate::board::Change;
 use crate::records::{Backend, RedisRecords, Timed};
 
@@ -31,12 +32,14 @@ impl<V: Clone + Send + Sync + 'static> NearStore<V> {
         &self,
         key: &str,
         now: Duration,
-        look: impl FnOnce(&LocalCopy<V>) -> Option<R>,
+        look: impl FnOnce(&Item<LocalCopy<V>>) -> Option<R>,
     ) -> Option<R> {
-        if self.backend.outbox().is_pending(self.scope.namespace(), key) {
-            return None;
-        }
-        self.copies.get(key, now, look)
+        self.is_trusted(key).then(|| self.copies.get(key, now, look))?
+    }
+
+    #[inline]
+    fn is_trusted(&self, key: &str) -> bool {
+        !self.backend.outbox().is_pending(self.scope.namespace(), key)
     }
 
     /// Gets the versions of `keys` from Redis by `ask`, and keeps them as it keeps copies.
@@ -45,68 +48,54 @@ impl<V: Clone + Send + Sync + 'static> NearStore<V> {
         keys: &[&str],
         ask: impl Future<Output = Result<Vec<Timed>, Error>>,
     ) -> Result<Vec<VersionState>, Error> {
-        let asked = self.scope.now();
-        let versions: Vec<_> = keys.iter().map(|key| self.copies.version(key)).collect();
+        let asked = Asked::at(self.scope.now());
         let answers = ask.await?;
-        for ((key, version), (state, remaining)) in keys.iter().zip(versions).zip(&answers) {
+        for (key, (state, remaining)) in keys.iter().zip(&answers) {
             let current =
                 if let VersionState::Current(token) = state { Some(*token) } else { None };
-            if !self.copies.reconcile(key, current, asked)
-                && let (Some(token), Some(remaining)) = (current, remaining)
+            if let (Some(token), Some(remaining)) = (current, remaining)
+                && !self.copies.has_version(key, token, asked.time)
             {
                 let copy = LocalCopy::new(&self.scope, None, token, &[]);
-                self.copies.keep(key, version, copy, asked + *remaining, asked);
+                self.copies.keep(key, copy, asked, *remaining);
             }
+            self.copies.reconcile(key, current);
         }
         Ok(answers.into_iter().map(|(state, _)| state).collect())
     }
 
     async fn read_through(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
-        // A copy's life is counted from before the request, so that it ends before its record's.
-        let asked = self.scope.now();
-        let mut answers = Vec::with_capacity(keys.len());
-        let (mut missed, mut versions) = (Vec::new(), Vec::new());
-        for (place, key) in keys.iter().enumerate() {
-            answers.push(match self.copy(key, asked, |copy| Some(copy.hit(copy.value.clone()?))) {
-                Some(hit) => Found::Hit(hit),
-                None => {
-                    missed.push(*key);
-                    versions.push((place, self.copies.version(key)));
-                    Found::Miss(None)
-                }
-            });
-        }
+        let asked = Asked::at(self.scope.now());
+        let hit = |item: &Item<LocalCopy<V>>| Some(item.value.hit(item.value.value.clone()?));
+        let look = |key| self.copy(key, asked.time, hit).map_or(Found::Miss(None), Found::Hit);
+        let mut answers: Vec<_> = keys.iter().copied().map(look).collect();
+        let (missed, places): (Vec<_>, Vec<_>) = (keys.iter().copied().zip(&mut answers))
+            .filter(|(_, answer)| matches!(answer, Found::Miss(_)))
+            .unzip();
         if missed.is_empty() {
             return answers;
         }
-        for ((place, version), found) in
-            versions.into_iter().zip(self.remote.read(&missed, intent).await)
-        {
+        let fetched = self.remote.read(&missed, intent).await;
+        for ((key, place), found) in missed.into_iter().zip(places).zip(fetched) {
             if let Found::Hit(Hit { value, token, metadata, remaining: Some(remaining), .. }) =
                 &found
             {
                 let copy = LocalCopy::new(&self.scope, Some(value.clone()), *token, metadata);
-                self.copies.keep(keys[place], version, copy, asked + *remaining, asked);
+                self.copies.keep(key, copy, asked, *remaining);
             }
-            answers[place] = found;
+            *place = found;
         }
         answers
     }
 
     async fn fill_through(&self, fills: &[Fill<'_, V>]) -> Filled {
-        let asked = self.scope.now();
-        let versions: Vec<_> = fills.iter().map(|fill| self.copies.version(fill.key)).collect();
+        let asked = Asked::at(self.scope.now());
         let filled = self.remote.fill(fills).await;
-        for ((fill, version), outcome) in fills.iter().zip(versions).zip(&filled.outcomes) {
+        for (fill, outcome) in fills.iter().zip(&filled.outcomes) {
             if let Ok(WriteOutcome::Stored) = outcome {
-                let copy = LocalCopy::new(
-                    &self.scope,
-                    Some(fill.value.clone()),
-                    fill.token,
-                    fill.metadata,
-                );
-                let until = asked + fill.ttl.as_duration();
-                self.copies.keep(fill.key, version, copy, until, asked);
+                let value = Some(fill.value.clone());
+                let copy = LocalCopy::new(&self.scope, value, fill.token, fill.metadata);
+                self.copies.keep(fill.key, copy, asked, fill.ttl.as_duration());
             }
         }
         filled
@@ -115,15 +104,19 @@ impl<V: Clone + Send + Sync + 'static> NearStore<V> {
 
 impl<V: Clone + Send + Sync + 'static> Store<V> for NearStore<V> {
     fn peek(&self, key: &str) -> Option<V> {
-        self.copy(key, self.scope.now(), |copy| copy.value.clone())
+        self.copy(key, self.scope.now(), |item| item.value.value.clone())
     }
 
-    fn peek_derived(&self, key: &str, now: Duration) -> Option<(V, Arc<[u8]>)> {
-        self.copy(key, now, |copy| copy.value.clone().zip(copy.metadata.clone()))
+    fn peek_derived(&self, key: &str, now: Duration) -> Option<(V, Arc<SourceList>)> {
+        self.copy(key, now, |item| item.value.value.clone().zip(item.value.sources.clone()))
     }
 
-    fn peek_version(&self, key: &str, now: Duration) -> Option<Token> {
-        self.copy(key, now, |copy| Some(copy.token))
+    fn peek_version(&self, key: &str, now: Duration) -> Option<(Token, Duration)> {
+        self.copy(key, now, |item| Some((item.value.token, item.until)))
+    }
+
+    fn is_unchanged_since(&self, key: &str, moment: Moment, now: Duration) -> bool {
+        self.is_trusted(key) && self.copies.is_unchanged_since(key, moment, now)
     }
 
     fn levels(&self) -> Levels {

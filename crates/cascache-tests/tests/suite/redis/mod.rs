@@ -10,6 +10,7 @@ mod fleets;
 mod hosted;
 mod large_values;
 mod near;
+mod near_sources;
 mod outages;
 mod partitions;
 mod records;
