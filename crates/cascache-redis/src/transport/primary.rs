@@ -39,12 +39,12 @@ pub(super) struct Primary {
 
 /// A request that is in a queue, or waits for room there.
 struct Submitted<'a> {
-    outcomes: Either<
-        oneshot::Receiver<PerCall<Outcome>>,
-        BoxFuture<'a, Result<PerCall<Outcome>, RecvError>>,
-    >,
+    outcomes: Either<oneshot::Receiver<PerCall<Outcome>>, AfterRoom<'a>>,
     extensions: usize,
 }
+
+/// The wait for room and then for the outcomes. It is rare, so it is boxed.
+type AfterRoom<'a> = BoxFuture<'a, Result<PerCall<Outcome>, RecvError>>;
 
 impl Primary {
     pub(super) fn start(context: &Arc<Context>, address: Address) -> Self {
@@ -109,7 +109,7 @@ impl Primary {
                 // A request that is refused takes its sender with it.
                 drop(queue.send(request).await);
                 outcomes.await
-            }) as _),
+            }) as AfterRoom<'_>),
         };
         Submitted { outcomes, extensions }
     }
