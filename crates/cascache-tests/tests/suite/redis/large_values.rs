@@ -72,6 +72,10 @@ impl Scene {
         }
     }
 
+    fn keys_read(&self) -> usize {
+        self.rig.server().info("keyspace_hits").parse().unwrap()
+    }
+
     fn connections(&self) -> u32 {
         self.rig.server().info("total_connections_received").parse().unwrap()
     }
@@ -93,13 +97,15 @@ async fn concurrent_reads_of_one_value_fetch_it_once_a_pipeline(client: Client) 
 }
 
 async fn a_large_batch_goes_in_parts_and_holds_up_no_invalidation(client: Client) {
-    let in_one_call = async |topology| {
+    for topology in topologies() {
         let scene = Scene::new(topology, client).await;
+        let before = scene.keys_read();
         let lookup = scene.with_invalidations(scene.reader.get_many(&keys(COUNT))).await;
         assert_eq!(lookup.unwrap().found.len(), COUNT);
-    };
-    for topology in topologies() {
-        in_one_call(topology).await;
+        // A batch that went whole would come too, at the second try. Other topologies read more keys.
+        if let Topology::Store = scene.rig.topology {
+            assert!(scene.keys_read() - before < 2 * COUNT, "the whole batch was read twice");
+        }
     }
     let (scene, keys) = (Scene::new(Topology::Store, client).await, keys(COUNT * 3 / 4));
     let values =
