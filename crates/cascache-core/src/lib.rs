@@ -76,7 +76,7 @@ pub use version::Version;
 pub mod internal {
     pub use crate::clock::{SystemClock, nanos};
     pub use crate::derived::SourceList;
-    pub use crate::drops::{LastDrop, Moment};
+    pub use crate::drops::{Drops, KeyGroup, Moment};
     pub use crate::hooks::watch::{Ending, Operation, OperationKind, Watcher};
     pub use crate::key::{KeySpace, check_key, check_namespace};
     pub use crate::local::table::VersionTable;

@@ -7,7 +7,7 @@ use crate::backend::{
     BoxFuture, Fill, Found, Hit, Intent, Origin, Revocation, Scope, Token, Ttl, VersionState,
 };
 use crate::derived::SourceList;
-use crate::drops::Moment;
+use crate::drops::{KeyGroup, Moment};
 use crate::{BatchOutcome, Bytes, Error, WriteOutcome};
 
 /// A topology that [`Builder::build`](crate::Builder::build) accepts.
@@ -42,9 +42,9 @@ pub trait Store<V>: Send + Sync + 'static {
         None
     }
 
-    /// Whether a version of `key` that was [peeked](Self::peek_version) after `moment`, and has not
+    /// Whether the versions in `group` that were [peeked](Self::peek_version) after `moment`, and have not
     /// expired, can be proven current without a lookup.
-    fn is_unchanged_since(&self, _key: &str, _moment: Moment, _now: Duration) -> bool {
+    fn is_unchanged_since(&self, _group: KeyGroup, _moment: Moment, _now: Duration) -> bool {
         false
     }
 

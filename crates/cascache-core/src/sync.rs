@@ -7,7 +7,7 @@
 use std::sync as imp;
 use std::sync::PoisonError;
 
-pub(crate) use imp::atomic::AtomicU32;
+pub(crate) use imp::atomic::{AtomicU32, AtomicU64};
 #[cfg(test)]
 use shuttle::sync as imp;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -58,7 +58,7 @@ impl<T> Sharded<T> {
 
     /// The hash that places `key`. Its high bits pick the shard; the low ones are free for reuse.
     #[inline]
-    pub fn hash(&self, key: &str) -> u64 {
+    pub(crate) fn hash(&self, key: &str) -> u64 {
         xxh3_64_with_seed(key.as_bytes(), self.seed)
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 use super::Core;
 use crate::Error;
 use crate::backend::{BoxFuture, Revocation, Scope, Token, Ttl, VersionState};
-use crate::drops::Moment;
+use crate::drops::{KeyGroup, Moment};
 
 pub(crate) trait AnyCache: Send + Sync {
     fn scope(&self) -> &Scope;
@@ -17,8 +17,14 @@ pub(crate) trait AnyCache: Send + Sync {
     /// expires. It is `now` on the clock of the `reader`.
     fn confirm(&self, key: &str, token: Token, reader: &Scope, now: Duration) -> Option<Duration>;
 
-    /// Whether a version of `key` that was confirmed after `moment` still is, unless it has expired.
-    fn is_unchanged_since(&self, key: &str, moment: Moment, reader: &Scope, now: Duration) -> bool;
+    /// Whether the versions in `group` that were confirmed after `moment` still are, unless they have expired.
+    fn is_unchanged_since(
+        &self,
+        group: KeyGroup,
+        moment: Moment,
+        reader: &Scope,
+        now: Duration,
+    ) -> bool;
 
     /// The store's own word on each key. `None` if the cache is disabled or closed.
     fn versions<'a>(
@@ -78,9 +84,15 @@ impl<V: Clone + Send + Sync + 'static> AnyCache for Core<V> {
         (current == token).then(|| until.saturating_sub(now))
     }
 
-    fn is_unchanged_since(&self, key: &str, moment: Moment, reader: &Scope, now: Duration) -> bool {
+    fn is_unchanged_since(
+        &self,
+        group: KeyGroup,
+        moment: Moment,
+        reader: &Scope,
+        now: Duration,
+    ) -> bool {
         self.is_serving()
-            && self.store.is_unchanged_since(key, moment, self.scope.now_given(reader, now))
+            && self.store.is_unchanged_since(group, moment, self.scope.now_given(reader, now))
     }
 
     fn versions<'a>(

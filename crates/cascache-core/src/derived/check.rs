@@ -9,7 +9,7 @@ use futures_util::future::join_all;
 use super::{Basis, SourceList, Sourced};
 use crate::Error;
 use crate::backend::{Token, Ttl, VersionState};
-use crate::drops::Moment;
+use crate::drops::{KeyGroup, Moment};
 use crate::hooks::EventKind;
 
 /// What a check has found of one value's sources. The worst one counts.
@@ -29,18 +29,24 @@ impl Sourced<'_> {
     /// Whether all the sources in `list` are confirmed by what this process has at hand.
     #[inline]
     pub(crate) fn confirm_locally(self, list: &SourceList, now: Duration) -> bool {
-        let mut sources = Metadata::sources_in(list.metadata());
-        if let Some(moment) = list.confirmed_after(now)
-            && sources.clone().all(|source| self.is_unchanged_since(source, moment, now))
-        {
-            return true;
-        }
-        let moment = Moment::now();
-        let shortest_life =
-            sources.try_fold(Duration::MAX, |least, it| Some(least.min(self.confirm(it, now)?)));
+        let is_still_confirmed = list.confirmed(now).is_some_and(|(sources, moment)| {
+            sources.iter().all(|&(place, group)| {
+                self.source_at(place).is_unchanged_since(group, moment, self.cache.scope(), now)
+            })
+        });
+        is_still_confirmed || self.look_up_locally(list, now)
+    }
+
+    fn look_up_locally(self, list: &SourceList, now: Duration) -> bool {
+        let (sources, moment) = (Metadata::sources_in(list.metadata()), Moment::now());
+        let shortest_life = (sources.clone())
+            .try_fold(Duration::MAX, |least, it| Some(least.min(self.confirm(it, now)?)));
+        let resolve = |it: Source<'_>| Some((self.place_of(it.namespace)?, KeyGroup::of(it.key)));
         // A store that records no drops promises no life, and its hits should write nothing.
-        if let Some(life) = shortest_life.filter(|life| !life.is_zero()) {
-            list.note_confirmed(moment, now.saturating_add(life));
+        if let Some(life) = shortest_life.filter(|life| !life.is_zero())
+            && let Some(sources) = sources.map(resolve).collect()
+        {
+            list.note_confirmed(sources, moment, now.saturating_add(life));
         }
         shortest_life.is_some()
     }
@@ -84,12 +90,6 @@ impl Sourced<'_> {
     fn confirm(self, source: Source<'_>, now: Duration) -> Option<Duration> {
         let token = Token::from_bits(source.version);
         self.source(source.namespace)?.confirm(source.key, token, self.cache.scope(), now)
-    }
-
-    #[inline]
-    fn is_unchanged_since(self, source: Source<'_>, moment: Moment, now: Duration) -> bool {
-        self.source(source.namespace)
-            .is_some_and(|it| it.is_unchanged_since(source.key, moment, self.cache.scope(), now))
     }
 
     async fn ask(self, namespace: &str, questions: &Questions<'_>) -> Vec<(usize, Verdict)> {

@@ -80,8 +80,22 @@ impl Declared {
 impl<'a> Sourced<'a> {
     #[inline]
     pub(super) fn source(self, namespace: &str) -> Option<&'a dyn AnyCache> {
+        self.sources().find(|source| source.scope().namespace() == namespace)
+    }
+
+    pub(super) fn place_of(self, namespace: &str) -> Option<u16> {
+        self.sources().position(|source| source.scope().namespace() == namespace)?.try_into().ok()
+    }
+
+    /// The source whose [place](Self::place_of) this is.
+    #[inline]
+    pub(super) fn source_at(self, place: u16) -> &'a dyn AnyCache {
+        self.declared.others.get(usize::from(place)).map_or(self.cache, |source| &**source)
+    }
+
+    #[inline]
+    fn sources(self) -> impl Iterator<Item = &'a dyn AnyCache> {
         let others = self.declared.others.iter().map(|source| &**source);
-        let mut all = others.chain(self.declared.includes_self.then_some(self.cache));
-        all.find(|source| source.scope().namespace() == namespace)
+        others.chain(self.declared.includes_self.then_some(self.cache))
     }
 }

@@ -4,31 +4,36 @@
 //! list notes when they were last looked up, and a hit asks each source's store only whether it has
 //! dropped the version since.
 
-use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
+use std::sync::OnceLock;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
 use smallvec::SmallVec;
 
 use crate::clock::nanos;
-use crate::drops::Moment;
-
-/// Enough for three or four sources, which a hit then finds in one visit to memory.
-const INLINE: usize = 96;
+use crate::drops::{KeyGroup, Moment};
+use crate::sync::{AtomicU64, Mutex};
 
 /// The metadata of a derived value, and when its sources were last found current.
+// What a hit reads comes first, next to the counts of the `Arc`.
 #[derive(Debug)]
+#[repr(C)]
 pub struct SourceList {
-    metadata: SmallVec<[u8; INLINE]>,
-    // Each of these two is true by itself, so they need not change together.
     confirmed_after: AtomicU64,
     /// No source expires before this, in nanoseconds on the clock of the value's cache.
     lasts_until: AtomicU64,
+    sources: OnceLock<Resolved>,
+    metadata: Box<[u8]>,
+    noting: Mutex<()>,
 }
+
+/// For each source, the place of its cache among the declared ones, and the group of its key.
+pub(super) type Resolved = SmallVec<[(u16, KeyGroup); 4]>;
 
 impl SourceList {
     pub(crate) fn new(metadata: &[u8]) -> Self {
-        let (confirmed_after, lasts_until) = Default::default();
-        Self { metadata: SmallVec::from_slice(metadata), confirmed_after, lasts_until }
+        let (confirmed_after, lasts_until, sources, noting) = Default::default();
+        Self { confirmed_after, lasts_until, sources, metadata: metadata.into(), noting }
     }
 
     #[inline]
@@ -36,15 +41,47 @@ impl SourceList {
         &self.metadata
     }
 
-    /// A moment after which each source was found current, unless one may have expired by `now`.
+    /// The sources, and a moment after which each was found current, unless one may have expired by `now`.
     #[inline]
-    pub(super) fn confirmed_after(&self, now: Duration) -> Option<Moment> {
-        (nanos(now) < self.lasts_until.load(SeqCst))
-            .then(|| Moment(self.confirmed_after.load(SeqCst)))
+    pub(super) fn confirmed(&self, now: Duration) -> Option<(&Resolved, Moment)> {
+        let moment = Moment(self.confirmed_after.load(SeqCst));
+        let sources = self.sources.get().filter(|_| nanos(now) < self.lasts_until.load(SeqCst))?;
+        Some((sources, moment))
     }
 
-    pub(super) fn note_confirmed(&self, after: Moment, until: Duration) {
-        self.confirmed_after.store(after.0, SeqCst);
-        self.lasts_until.store(nanos(until), SeqCst);
+    /// A drop may have shortened a source's life, so a moment must never be seen with the time of an
+    /// earlier lookup. Hence notes only move forward, and the time is written first and read last.
+    pub(super) fn note_confirmed(&self, sources: Resolved, after: Moment, until: Duration) {
+        self.sources.get_or_init(|| sources);
+        let _noting = self.noting.lock();
+        if after.0 >= self.confirmed_after.load(SeqCst) {
+            self.lasts_until.store(nanos(until), SeqCst);
+            self.confirmed_after.store(after.0, SeqCst);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use shuttle::thread;
+
+    use super::*;
+
+    #[test]
+    fn a_later_lookup_never_gets_the_longer_life_of_an_earlier_one() {
+        let race = || {
+            let list = Arc::new(SourceList::new(&[]));
+            let lookups = [(1, 60), (2, 10)].map(|(moment, seconds)| {
+                let (list, until) = (Arc::clone(&list), Duration::from_secs(seconds));
+                thread::spawn(move || list.note_confirmed(Resolved::new(), Moment(moment), until))
+            });
+            let moment_at = |now| list.confirmed(Duration::from_secs(now)).map(|(_, it)| it.0);
+            assert_ne!(moment_at(30), Some(2));
+            lookups.into_iter().for_each(|lookup| lookup.join().unwrap());
+            assert_eq!([5, 30].map(moment_at), [Some(2), None]);
+        };
+        shuttle::check_dfs(race, None);
     }
 }

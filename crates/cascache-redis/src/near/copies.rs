@@ -1,19 +1,14 @@
 //! A node's local copies, and the lease under which they may be served.
 
-use std::array;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
 use std::time::Duration;
 
 use cascache_core::backend::Token;
-use cascache_core::internal::{LastDrop, LocalValue, Moment, nanos};
+use cascache_core::internal::{Drops, KeyGroup, LocalValue, Moment, nanos};
 use cascache_quickcache::internal::{Capacity, Item, Shards};
 
 use super::pace::Keeps;
 use crate::board::Change;
-
-/// The keys of a group share the note of their last drop, which keeps those bounded. A clash only costs
-/// a copy, or a lookup.
-const GROUPS_PER_SHARD: usize = 256;
 
 /// What a version with no value weighs besides its key, on the assumption that weights are bytes.
 const VERSION_WEIGHT: u64 = 64;
@@ -27,8 +22,7 @@ pub(super) struct Copies<V> {
     capacity: Capacity,
     weigher: Weigher<V>,
     shards: Shards<LocalCopy<V>>,
-    /// For each shard, which must be locked to record a drop.
-    last_drops: Box<[[LastDrop; GROUPS_PER_SHARD]]>,
+    drops: Drops,
     /// In nanoseconds on the cache's clock.
     lease_until: AtomicU64,
 }
@@ -49,9 +43,7 @@ impl Asked {
 impl<V: Clone> Copies<V> {
     pub(super) fn new(capacity: Capacity, weigher: Weigher<V>) -> Self {
         let shards = Shards::new(capacity, capacity.shards(), || ());
-        let last_drops =
-            (0..capacity.shards()).map(|_| array::from_fn(|_| LastDrop::default())).collect();
-        Self { capacity, weigher, shards, last_drops, lease_until: AtomicU64::new(0) }
+        Self { capacity, weigher, shards, drops: Drops::default(), lease_until: AtomicU64::new(0) }
     }
 
     pub(super) fn keeps(&self) -> Keeps {
@@ -73,11 +65,16 @@ impl<V: Clone> Copies<V> {
         self.has_lease(now).then(|| self.shards.get(key, now, look)?)?
     }
 
-    /// Whether a copy of `key` that was there after `moment` could still be served, had it not been
+    /// Whether the copies in `group` that were there after `moment` could still be served, had they not been
     /// evicted or expired. The lease comes first here too.
     #[inline]
-    pub(super) fn is_unchanged_since(&self, key: &str, moment: Moment, now: Duration) -> bool {
-        self.has_lease(now) && !self.last_drop(key).is_after(moment)
+    pub(super) fn is_unchanged_since(
+        &self,
+        group: KeyGroup,
+        moment: Moment,
+        now: Duration,
+    ) -> bool {
+        self.has_lease(now) && !self.drops.has_any_since(group, moment)
     }
 
     /// Keeps a copy unless its key has been dropped since Redis was `asked`: else an invalidation could
@@ -90,7 +87,7 @@ impl<V: Clone> Copies<V> {
         };
         let mut evicted = Vec::new();
         let mut shard = self.shards.write_with_room(key, weight, asked.time, &mut evicted);
-        if self.last_drop(key).is_after(asked.moment) || !shard.map.admits(weight) {
+        if self.drops.has_any_since(KeyGroup::of(key), asked.moment) || !shard.map.admits(weight) {
             return;
         }
         let (token, until) = (value.token, asked.time + life);
@@ -98,7 +95,7 @@ impl<V: Clone> Copies<V> {
         // What was derived from the copy that this one replaces must not count on it any longer.
         let is_cut_short = |old: &Item<LocalCopy<V>>| old.value.token != token || until < old.until;
         if evicted.iter().any(|(name, old)| name == key && is_cut_short(old)) {
-            LastDrop::record([self.last_drop(key)]);
+            self.drops.record(key);
         }
     }
 
@@ -111,7 +108,7 @@ impl<V: Clone> Copies<V> {
         let mut shard = self.shards.write(key);
         let outdated = shard.map.remove_if(key, |item| Some(item.value.token) != current);
         if outdated.is_some() {
-            LastDrop::record([self.last_drop(key)]);
+            self.drops.record(key);
         }
         drop((shard, outdated));
     }
@@ -121,14 +118,15 @@ impl<V: Clone> Copies<V> {
             Change::Keys(keys) => {
                 for key in keys {
                     let mut shard = self.shards.write(key);
-                    LastDrop::record([self.last_drop(key)]);
+                    self.drops.record(key);
                     let copy = shard.map.remove(key);
                     drop((shard, copy));
                 }
             }
             Change::Everything => {
-                for (mut shard, last_drops) in self.shards.write_each().zip(&self.last_drops) {
-                    LastDrop::record(last_drops);
+                for mut shard in self.shards.write_each() {
+                    // For each shard: one that is still full may have been read since the last note.
+                    self.drops.record_any();
                     let copies = shard.map.drain();
                     drop((shard, copies));
                 }
@@ -147,12 +145,6 @@ impl<V: Clone> Copies<V> {
     #[inline]
     fn has_lease(&self, now: Duration) -> bool {
         nanos(now) < self.lease_until.load(SeqCst)
-    }
-
-    #[inline]
-    fn last_drop(&self, key: &str) -> &LastDrop {
-        let group = self.shards.hash(key) as usize % GROUPS_PER_SHARD;
-        &self.last_drops[self.shards.place_of(key)][group]
     }
 }
 
@@ -184,7 +176,8 @@ mod tests {
             copies.serve_until(HOUR);
             assert_eq!(copies.get("0", Duration::ZERO, |item| item.value.value), None);
             assert!(kept.contains(&copies.count()));
-            let is_unchanged = |moment| copies.is_unchanged_since("0", moment, Duration::ZERO);
+            let is_unchanged =
+                |moment| copies.is_unchanged_since(KeyGroup::of("0"), moment, Duration::ZERO);
             assert_eq!([asked.moment, Moment::now()].map(is_unchanged), [false, true]);
         }
     }
@@ -206,7 +199,10 @@ mod tests {
             keep(&copies, "k", now(), None);
             let (asked, token) = (now(), Token::from_bits(token));
             copies.keep("k", LocalCopy::new(&Scope::new("n"), Some(7), token, &[]), asked, life);
-            assert_eq!(copies.is_unchanged_since("k", asked.moment, Duration::ZERO), !is_drop);
+            assert_eq!(
+                copies.is_unchanged_since(KeyGroup::of("k"), asked.moment, Duration::ZERO),
+                !is_drop
+            );
         }
     }
 
@@ -218,7 +214,8 @@ mod tests {
             let asked = now();
             keep(&copies, "k", asked, Some(7));
             copies.reconcile("k", current.map(Token::from_bits));
-            let is_unchanged = copies.is_unchanged_since("k", asked.moment, Duration::ZERO);
+            let is_unchanged =
+                copies.is_unchanged_since(KeyGroup::of("k"), asked.moment, Duration::ZERO);
             assert_eq!((is_unchanged, copies.count()), (stays, stays.into()));
         }
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use cascache_core::backend::{
     BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, Ttl, VersionState,
 };
-use cascache_core::internal::{Filled, Levels, Moment, Mutex, SourceList, Store};
+use cascache_core::internal::{Filled, KeyGroup, Levels, Moment, Mutex, SourceList, Store};
 use cascache_core::{Error, WriteOutcome};
 use cascache_quickcache::internal::Item;
 use tokio::sync::oneshot;
@@ -34,12 +34,10 @@ impl<V: Clone + Send + Sync + 'static> NearStore<V> {
         now: Duration,
         look: impl FnOnce(&Item<LocalCopy<V>>) -> Option<R>,
     ) -> Option<R> {
-        self.is_trusted(key).then(|| self.copies.get(key, now, look))?
-    }
-
-    #[inline]
-    fn is_trusted(&self, key: &str) -> bool {
-        !self.backend.outbox().is_pending(self.scope.namespace(), key)
+        if self.backend.outbox().is_pending(self.scope.namespace(), key) {
+            return None;
+        }
+        self.copies.get(key, now, look)
     }
 
     /// Gets the versions of `keys` from Redis by `ask`, and keeps them as it keeps copies.
@@ -115,8 +113,9 @@ impl<V: Clone + Send + Sync + 'static> Store<V> for NearStore<V> {
         self.copy(key, now, |item| Some((item.value.token, item.until)))
     }
 
-    fn is_unchanged_since(&self, key: &str, moment: Moment, now: Duration) -> bool {
-        self.is_trusted(key) && self.copies.is_unchanged_since(key, moment, now)
+    fn is_unchanged_since(&self, group: KeyGroup, moment: Moment, now: Duration) -> bool {
+        !self.backend.outbox().is_any_pending(self.scope.namespace())
+            && self.copies.is_unchanged_since(group, moment, now)
     }
 
     fn levels(&self) -> Levels {

@@ -84,6 +84,11 @@ impl Outbox {
                 .is_some_and(|it| it.namespace.is_some() || it.keys.contains_key(key))
     }
 
+    #[inline]
+    pub(crate) fn is_any_pending(&self, namespace: &str) -> bool {
+        self.has_pending.load(SeqCst) && self.books.lock().pending.contains_key(namespace)
+    }
+
     /// How many keys of `namespace` are pending, or 1 if all of it is.
     pub(super) fn count(&self, namespace: &str) -> usize {
         self.books.lock().pending.get(namespace).map_or(0, |it| it.keys.len().max(1))
