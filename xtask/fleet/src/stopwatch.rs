@@ -5,11 +5,13 @@ use std::hint::black_box;
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use cascache::codec::Json;
 use cascache::{Cache, MemoryStore, Redis};
+use tokio::task::JoinSet;
 
 const KEYS: usize = 10_000;
+const TASKS: usize = 256;
 
 /// Prints the nanoseconds for each operation of `work`.
 #[tokio::main]
@@ -19,6 +21,7 @@ pub async fn time(work: &str, url: &str) -> Result<()> {
         "memory" | "reload" => (builder.build(MemoryStore::new(2 * KEYS))?, 500_000),
         "near" => (builder.build(redis.near(Json, 2 * KEYS))?, 500_000),
         "store" | "many" | "fill" | "invalidate" => (builder.build(redis.store(Json))?, 2_000),
+        "tasks" => (builder.build(redis.store(Json))?, 200),
         "near-invalidate" => (builder.build(redis.near(Json, 2 * KEYS))?, 500),
         _ => bail!("there is no work `{work}`"),
     };
@@ -38,6 +41,9 @@ pub async fn time(work: &str, url: &str) -> Result<()> {
     // This also waits out the first 2 s of a board.
     if matches!(work, "fill" | "near-invalidate") {
         cache.clear().await?;
+    }
+    if work == "tasks" {
+        return time_hits_of_many_tasks(cache, keys.into(), count).await;
     }
     let (reloads, only_invalidates) = (work == "reload", work.ends_with("invalidate"));
     let only_hits = matches!(work, "memory" | "near" | "store" | "many");
@@ -68,4 +74,25 @@ pub async fn time(work: &str, url: &str) -> Result<()> {
         Ok(())
     });
     timed.await?
+}
+
+async fn time_hits_of_many_tasks(
+    cache: Cache<Arc<str>>,
+    keys: Arc<[String]>,
+    each: usize,
+) -> Result<()> {
+    let (start, mut tasks) = (Instant::now(), JoinSet::new());
+    for task in 0..TASKS {
+        let (cache, keys) = (cache.clone(), Arc::clone(&keys));
+        tasks.spawn(async move {
+            for index in task * each..(task + 1) * each {
+                let miss = async || Err(anyhow!("a benchmark of hits missed"));
+                black_box(cache.get_or_load(&keys[index * 7_919 % KEYS], miss).await?);
+            }
+            anyhow::Ok(())
+        });
+    }
+    tasks.join_all().await.into_iter().collect::<Result<()>>()?;
+    println!("{}", start.elapsed().as_nanos() as f64 / (TASKS * each) as f64);
+    Ok(())
 }

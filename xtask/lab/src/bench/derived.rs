@@ -104,6 +104,7 @@ pub(super) async fn against_the_release(bench: &mut Comparisons<'_>) -> Result<(
         ("`MemoryStore`, 10% invalidate and reload, no sources", "reload"),
         ("Near hit, no sources", "near"),
         ("Redis hit, no sources", "store"),
+        ("Redis hit, 256 tasks, no sources", "tasks"),
         ("Redis `get_many` of 32, no sources", "many"),
         ("Redis miss and fill", "fill"),
         ("Redis `invalidate`", "invalidate"),
