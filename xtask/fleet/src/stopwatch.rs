@@ -13,6 +13,13 @@ use tokio::task::JoinSet;
 const KEYS: usize = 10_000;
 const TASKS: usize = 256;
 
+/// Visits every key in turn. With a fixed stride the processor would prefetch the values, and so favor
+/// the build that happens to allocate them in order.
+fn scattered(index: usize) -> usize {
+    let index = index % KEYS;
+    index * (10 * index + 7_919) % KEYS
+}
+
 /// Prints the nanoseconds for each operation of `work`.
 #[tokio::main]
 pub async fn time(work: &str, url: &str) -> Result<()> {
@@ -52,10 +59,10 @@ pub async fn time(work: &str, url: &str) -> Result<()> {
         let (start, misses) = (Instant::now(), cache.stats().misses);
         for index in 0..count {
             if reads_many {
-                black_box(cache.get_many(&keys[index * 7_919 % (KEYS - 32)..][..32]).await?);
+                black_box(cache.get_many(&keys[scattered(index) % (KEYS - 32)..][..32]).await?);
                 continue;
             }
-            let key = &keys[index * 7_919 % KEYS];
+            let key = &keys[scattered(index)];
             if only_invalidates || (reloads && index % 10 == 0) {
                 cache.invalidate(key).await?;
             }
@@ -87,7 +94,7 @@ async fn time_hits_of_many_tasks(
         tasks.spawn(async move {
             for index in task * each..(task + 1) * each {
                 let miss = async || Err(anyhow!("a benchmark of hits missed"));
-                black_box(cache.get_or_load(&keys[index * 7_919 % KEYS], miss).await?);
+                black_box(cache.get_or_load(&keys[scattered(index)], miss).await?);
             }
             anyhow::Ok(())
         });
