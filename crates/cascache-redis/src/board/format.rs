@@ -6,6 +6,7 @@
 //! field "head"       C1 01 'B' | stamp 8 | epoch 8 | born in Unix ms, u64 | last entry u64
 //!                    | n x ( node 8 | lease end in Unix ms, u64 | last entry applied u64 )
 //! field <n % 1024>   entry n: 'K' | keys, each ( length u16 | key );  or '*' for all keys
+//! field "recent"     epoch 8 | m u64 | n u64 | entries m + 1 to n, with FF FF between them
 //!
 //! push               'E' | epoch 8 | n u64 | entry n
 //!                    'S' | epoch 8 | n u64          every node has applied entry n

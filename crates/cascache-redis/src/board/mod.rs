@@ -30,7 +30,7 @@ macro_rules! script {
     };
 }
 
-static RENEW: Script = script!("lua/nodes.lua", "lua/renew.lua");
+static RENEW: Script = script!("lua/nodes.lua", "lua/log.lua", "lua/renew.lua");
 static LEAVE: Script = script!("lua/nodes.lua", "lua/leave.lua");
 static APPEND: Script = script!("lua/append.lua").last_and_by_key();
 static LIST: Script = script!("lua/list.lua");

@@ -10,13 +10,10 @@ local in_step = ARGV[5] == epoch and applied <= seq
 
 local entries = in_step and kind ~= 'empty' and seq - applied <= LOG_LEN and ''
 if entries and applied < seq then
-  local fields = {}
-  -- Redis would format each number as a float, which is slow.
-  for i = 1, seq - applied do fields[i] = string.format('%d', (applied + i) % LOG_LEN) end
-  -- One string costs Redis less than many. A missing entry is false, which fails to join.
-  local is_whole, joined = pcall(table.concat, redis.call('HMGET', key, unpack(fields)), '\255\255')
+  local is_worth_sharing = kind == 'paced' and seq - applied >= 16
+  entries = (is_worth_sharing and read_log_and_share or read_log)(applied)
   -- A reply that is too large to arrive in time would be asked for again and again.
-  entries = is_whole and #joined <= 2 * 2 ^ 20 and joined
+  if entries and #entries > 2 * 2 ^ 20 then entries = false end
 end
 
 -- A node with no copies is listed only to keep the board alive: it has applied all there will be.

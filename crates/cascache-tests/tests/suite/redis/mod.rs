@@ -9,6 +9,7 @@ mod faults;
 mod fleets;
 mod hosted;
 mod large_values;
+mod log;
 mod near;
 mod near_sources;
 mod outages;
