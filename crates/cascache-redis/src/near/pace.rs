@@ -24,11 +24,8 @@ const SMALL_FLEET: usize = 8;
 /// A larger one does as long as that takes no more acknowledgements a second than this.
 const MOST_ACKNOWLEDGEMENTS: f64 = 1_500.0;
 /// Paced nodes renew once in a period. It grows with the fleet, so that their renewals together do not.
+/// It does not grow with the writes: the log must hold all the entries between two renewals.
 const PERIOD_PER_NODE: Duration = Duration::from_micros(600);
-/// From `BUSY_RATE` on, renewals make room for the writers' own scripts. The period grows no further,
-/// since the log must hold all the entries between two renewals.
-const BUSY_PERIOD_PER_NODE: Duration = Duration::from_micros(800);
-const BUSY_RATE: f64 = 400.0;
 const SHORTEST_PERIOD: Duration = Duration::from_millis(32);
 /// All nodes renew within this share of the period. A writer waits for the latest lease, so for the rest
 /// of the period the wait shrinks. A smaller share would keep Redis from its other clients.
@@ -107,8 +104,7 @@ impl Pace {
         let keeps_copies = self.keeps == Keeps::Copies;
         let is_small = self.nodes <= SMALL_FLEET;
         let is_paced = !is_small && self.rate * self.nodes as f64 > MOST_ACKNOWLEDGEMENTS;
-        let per_node = if self.rate < BUSY_RATE { PERIOD_PER_NODE } else { BUSY_PERIOD_PER_NODE };
-        let period = SHORTEST_PERIOD.max(per_node * self.nodes as u32);
+        let period = SHORTEST_PERIOD.max(PERIOD_PER_NODE * self.nodes as u32);
         let round_trip = self.round_trips.into_iter().flatten().min().unwrap_or_default();
         let time_to_renew = TIME_TO_RENEW + 3 * round_trip;
         let paced_lease = Lease::length_to_serve(period + time_to_renew);
@@ -183,8 +179,7 @@ mod tests {
             (100, 1, (1_000, Renewing::Prompt)),
             (100, 10, (150, Renewing::Prompt)),
             (100, 50, (83, Renewing::Paced)),
-            (100, 1_000, (105, Renewing::Paced)),
-            (100, 5_000, (105, Renewing::Paced)),
+            (100, 5_000, (83, Renewing::Paced)),
             (5, 5_000, (150, Renewing::Prompt)),
             (10, 1_000, (52, Renewing::Paced)),
             (1_000, 50, (683, Renewing::Paced)),
@@ -216,7 +211,7 @@ mod tests {
 
     #[test]
     fn paced_nodes_fall_into_one_window_and_never_skip_a_period() {
-        let period = 100 * BUSY_PERIOD_PER_NODE;
+        let period = 100 * PERIOD_PER_NODE;
         let mut phases = Vec::new();
         for node in 0..100 {
             let pace = &mut pace(u64::from(node) * 655);
