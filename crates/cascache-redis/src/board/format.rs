@@ -95,8 +95,8 @@ impl<'a> Change<'a> {
     }
 }
 
-/// The entries in the reply to a renewal, where `FF FF` stands between them. No entry has that in it or
-/// ends in `FF`, since keys are UTF-8 and far shorter than `FF00`.
+/// The entries in one string of a renewal's reply, where `FF FF` stands between them. No entry has that in
+/// it or ends in `FF`, since keys are UTF-8 and far shorter than `FF00`.
 pub(super) fn split_entries(joined: &Bytes) -> Vec<Bytes> {
     let (mut entries, mut rest) = (Vec::new(), joined.clone());
     while let Some(end) = rest.windows(2).position(|pair| pair == [0xFF; 2]) {

@@ -109,8 +109,7 @@ impl<'a> Board<'a> {
         if self.router.is_sharded() && !unknown_for.is_zero() {
             sleep(unknown_for).await;
         }
-        let entries =
-            if let Reply::Bytes(joined) = entries { Some(split_entries(joined)) } else { None };
+        let entries = entries_in(entries);
         Ok(Renewal { last, entries, nodes: *nodes as usize, board_age, round_trip })
     }
 
@@ -166,6 +165,16 @@ impl Appended {
         let leases_end = Instant::now() + Duration::from_millis(wait.unsigned_abs());
         Ok(Self { position, leases_end, was_pushed: *pushed == 1 })
     }
+}
+
+fn entries_in(reply: &Reply) -> Option<Vec<Bytes>> {
+    let Reply::Array(strings) = reply else { return None };
+    let mut entries = Vec::new();
+    for string in strings {
+        let Reply::Bytes(joined) = string else { return None };
+        entries.extend(split_entries(joined));
+    }
+    Some(entries)
 }
 
 fn position_and_more(reply: &Reply) -> Result<(Position, &[Reply]), Error> {

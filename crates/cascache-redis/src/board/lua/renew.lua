@@ -1,19 +1,17 @@
 -- Extends a node's lease, notes how far it has applied the log, and returns the rest of the log.
 -- ARGV: stamp, fresh token, node, lease in ms, its epoch, its last entry, and its kind of renewal:
 -- 'prompt', 'paced', or 'empty' if it keeps no copies.
--- Returns: 0, epoch, last entry, the entries that the node lacks, joined by FF FF, or false if it
+-- Returns: 0, epoch, last entry, the entries that the node lacks, as in log.lua, or false if it
 -- cannot have them, the number of nodes, the board's age in ms.
 
 if not head then create() end
 local id, expiry, applied, kind = ARGV[3], now + ARGV[4], tonumber(ARGV[6]), ARGV[7]
 local in_step = ARGV[5] == epoch and applied <= seq
 
-local entries = in_step and kind ~= 'empty' and seq - applied <= LOG_LEN and ''
+local entries = in_step and kind ~= 'empty' and seq - applied <= LOG_LEN and {}
 if entries and applied < seq then
   local is_worth_sharing = kind == 'paced' and seq - applied >= 16
   entries = (is_worth_sharing and read_log_and_share or read_log)(applied)
-  -- A reply that is too large to arrive in time would be asked for again and again.
-  if entries and #entries > 2 * 2 ^ 20 then entries = false end
 end
 
 -- A node with no copies is listed only to keep the board alive: it has applied all there will be.

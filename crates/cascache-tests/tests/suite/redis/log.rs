@@ -10,7 +10,8 @@ const RENEW: &str = concat!(
     include_str!("../../../../cascache-redis/src/board/lua/nodes.lua"),
     include_str!("../../../../cascache-redis/src/board/lua/log.lua"),
     include_str!("../../../../cascache-redis/src/board/lua/renew.lua"),
-    "end return renew()[4]",
+    "end local strings = renew()[4]\n",
+    "return strings and #strings .. ' ' .. table.concat(strings, '\\255\\255') or 'none'",
 );
 const STAMP: &[u8] = b"a stamp.";
 
@@ -51,14 +52,20 @@ impl Board {
         self.last = last;
     }
 
-    /// Checks what a paced node gets that has applied up to `from`.
-    #[track_caller]
-    fn renew(&self, from: u64) {
+    fn reply(&self, from: u64) -> Vec<u8> {
         let applied = from.to_string();
         let script = [b"EVAL", RENEW.as_bytes(), b"1", b"board", STAMP, b"a token."];
         let node = [&b"one node"[..], b"100", &self.epoch, applied.as_bytes(), b"paced"];
-        let entries = self.server.try_run(&[&script[..], &node].concat()).unwrap();
-        assert!(entries == self.joined(from), "from {from} to {}", self.last);
+        self.server.try_run(&[&script[..], &node].concat()).unwrap()
+    }
+
+    /// Checks what a paced node gets that has applied up to `from`, and tells in how many strings.
+    #[track_caller]
+    fn renew(&self, from: u64) -> usize {
+        let reply = self.reply(from);
+        let (strings, entries) = reply.split_at(reply.iter().position(|&it| it == b' ').unwrap());
+        assert!(entries[1..] == self.joined(from), "from {from} to {}", self.last);
+        str::from_utf8(strings).unwrap().parse().unwrap()
     }
 
     fn recent(&self) -> Vec<u8> {
@@ -88,7 +95,7 @@ fn paced_nodes_get_exactly_what_they_lack_in_any_order() {
         (1_050, 1_024),
     ] {
         board.append_up_to(last);
-        board.renew(from);
+        assert_eq!(board.renew(from), 1);
     }
 }
 
@@ -124,9 +131,27 @@ fn recent_entries_of_another_board_or_that_are_damaged_are_not_used() {
 }
 
 #[test]
-fn large_entries_are_not_kept_twice() {
-    let mut board = Board { padding: 4_000, ..Board::new() };
-    board.append_up_to(20);
-    board.renew(0);
+fn long_entries_are_neither_joined_nor_kept_twice() {
+    let mut board = Board { padding: 300, ..Board::new() };
+    board.append_up_to(40);
+    assert_eq!(board.renew(0), 40);
     assert_eq!(board.recent(), b"");
+
+    assert_eq!(board.renew(20), 1);
+    let recent = [board.recent_head(20, 40), board.joined(20)].concat();
+    for (last, strings) in [(60, 1), (80, 40)] {
+        board.append_up_to(last);
+        assert_eq!(board.renew(20), strings);
+        assert!(board.recent() == recent);
+    }
+}
+
+#[test]
+fn a_node_gets_no_entries_if_they_are_too_long_or_one_is_missing() {
+    let mut board = Board { padding: 8_000, ..Board::new() };
+    board.append_up_to(300);
+    assert_eq!(board.reply(0), b"none");
+    board.renew(50);
+    board.server.run(&["HDEL", "board", "280"]);
+    assert_eq!(board.reply(50), b"none");
 }
