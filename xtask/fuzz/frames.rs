@@ -13,7 +13,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
         assert_eq!(frame.encode().unwrap(), bytes);
     }
     if let Ok(Metadata { schema, has_sources: true }) = Metadata::decode(bytes) {
-        assert_eq!(Metadata::encode_derived(schema, Metadata::sources_in(bytes)).unwrap(), bytes);
+        assert_eq!(Metadata::encode_derived(schema, Metadata::entries_in(bytes)).unwrap(), bytes);
     }
     if let Ok(frame) = Batch::decode(bytes) {
         assert_eq!(Batch::encode(&frame.members().collect::<Vec<_>>()).unwrap(), bytes);

@@ -71,6 +71,9 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
     ///
     /// A cache with sources stores only what `get_or_derive` returns, and each of its reads checks
     /// every source of the value. If it is shared between processes, its sources must be too.
+    ///
+    /// A value that was stored by a deploy with other sources, or with other
+    /// [schemas](Self::schema) of them, is a miss.
     pub fn source<W: Clone + Send + Sync + 'static, K: ?Sized>(
         mut self,
         cache: &Cache<W, K>,
@@ -203,7 +206,7 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
             return Err(Error::bad_option("max_value_size", "must be from 1 byte to 512 MiB"));
         }
         self.sources.check_namespaces(&self.namespace)?;
-        self.settings.has_sources = !self.sources.is_empty();
+        self.settings.declaration = self.sources.digest();
         let scope = Scope::with_settings(self.namespace, self.settings);
         let store = store.into_store(scope.clone())?;
         if store.is_shared() {

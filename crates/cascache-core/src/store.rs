@@ -51,6 +51,11 @@ pub trait Store<V>: Send + Sync + 'static {
     /// Whether other processes see its versions.
     fn is_shared(&self) -> bool;
 
+    /// Whether a key's version can stay when its value has expired.
+    fn versions_outlive_values(&self) -> bool {
+        false
+    }
+
     /// Each key's version, from where versions are kept and not from a copy. Creates nothing.
     fn versions<'a>(
         &'a self,

@@ -31,7 +31,7 @@ pub use single::Single;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::annotated::Annotated;
-    pub use crate::metadata::{Metadata, Source};
+    pub use crate::metadata::{Metadata, Note, Source};
 }
 
 /// Why bytes are not a frame, or why a frame cannot be written.

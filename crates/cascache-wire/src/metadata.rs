@@ -4,6 +4,10 @@
 //! plain    nothing for schema 0;  or  schema u32
 //! derived  schema u32 | count u16 | count x ( length u16 | namespace | length u16 | key | version u64 )
 //! ```
+//!
+//! An entry with an empty namespace is no source but a [`Note`]: its key says which, and its number
+//! stands in place of the version. A release that knows no notes takes one for a source that it
+//! cannot check, and so misses quietly.
 
 use std::iter;
 
@@ -33,13 +37,42 @@ pub struct Source<'a> {
     pub version: u64,
 }
 
+/// A number that a derived value carries among its sources.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Note {
+    /// The digest of the sources that its cache had declared.
+    Declaration,
+    /// The longest TTL, in milliseconds, of a value that is derived from it.
+    LongestTtl,
+}
+
+impl Note {
+    /// The entry that carries `number`.
+    pub fn entry(self, number: u64) -> Source<'static> {
+        Source { namespace: "", key: self.key(), version: number }
+    }
+
+    /// Its number in metadata that is known to be valid. Notes come before the sources.
+    pub fn find_in(self, metadata: &[u8]) -> Option<u64> {
+        let mut notes = Metadata::entries_in(metadata).take_while(Source::is_note);
+        notes.find(|note| note.key == self.key()).map(|note| note.version)
+    }
+
+    fn key(self) -> &'static str {
+        match self {
+            Self::Declaration => "d",
+            Self::LongestTtl => "t",
+        }
+    }
+}
+
 impl Metadata {
     /// The metadata of a value with no list of sources.
     pub fn encode_plain(schema: u32) -> Vec<u8> {
         if schema == 0 { Vec::new() } else { schema.to_be_bytes().into() }
     }
 
-    /// The metadata of a derived value.
+    /// The metadata of a derived value, from its notes and then its sources.
     pub fn encode_derived<'a>(
         schema: u32,
         sources: impl Iterator<Item = Source<'a>> + Clone,
@@ -72,12 +105,23 @@ impl Metadata {
     /// The sources in metadata that is known to be valid.
     #[inline]
     pub fn sources_in(bytes: &[u8]) -> impl Iterator<Item = Source<'_>> + Clone {
+        Self::entries_in(bytes).skip_while(Source::is_note)
+    }
+
+    /// The same with the notes.
+    #[inline]
+    pub fn entries_in(bytes: &[u8]) -> impl Iterator<Item = Source<'_>> + Clone {
         let mut reader = Reader::new(bytes.get(SOURCES_OFFSET..).unwrap_or_default());
         iter::from_fn(move || Source::read(&mut reader).ok())
     }
 }
 
 impl<'a> Source<'a> {
+    #[inline]
+    fn is_note(&self) -> bool {
+        self.namespace.is_empty()
+    }
+
     #[inline]
     fn read(reader: &mut Reader<'a>) -> Result<Self, Error> {
         Ok(Self {

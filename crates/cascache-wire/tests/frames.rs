@@ -121,3 +121,18 @@ fn golden_bytes_of_an_annotated_frame() {
     assert_eq!(Single::decode(&bytes), Err(Error::Kind(3)), "the first release misses on it");
     assert!((0..bytes.len()).all(|len| Annotated::decode(&bytes[..len]).is_err()));
 }
+
+#[test]
+fn golden_bytes_of_notes() {
+    use cascache_wire::internal::{Metadata, Note, Source};
+
+    let source = Source { namespace: "n", key: "t", version: 1 };
+    let entries = [Note::Declaration.entry(7), source];
+    let metadata = Metadata::encode_derived(0, entries.into_iter()).unwrap();
+    let note = b"\0\0\0\x01d\0\0\0\0\0\0\0\x07";
+    assert_eq!(metadata[6..][..note.len()], *note);
+    assert!(Metadata::sources_in(&metadata).eq([source]));
+    assert_eq!(Note::Declaration.find_in(&metadata), Some(7));
+    assert_eq!(Note::LongestTtl.find_in(&metadata), None);
+    assert_eq!(Note::LongestTtl.entry(9), Source { namespace: "", key: "t", version: 9 });
+}

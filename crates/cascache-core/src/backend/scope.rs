@@ -18,7 +18,8 @@ pub(crate) struct Settings {
     pub(crate) ttl: Duration,
     pub(crate) hedge_after: Duration,
     pub(crate) schema: u32,
-    pub(crate) has_sources: bool,
+    /// The digest of the declared sources, if there are any.
+    pub(crate) declaration: Option<u64>,
     pub(crate) max_value_size: usize,
     pub(crate) cost: CostFn,
     /// `None` for the system's.
@@ -32,7 +33,7 @@ impl Default for Settings {
             ttl: Duration::from_secs(600),
             hedge_after: Duration::from_secs(1),
             schema: 0,
-            has_sources: false,
+            declaration: None,
             max_value_size: 16 << 20,
             cost: Box::new(|input| (input.key.len() + input.bytes.len()) as u64),
             clock: None,

@@ -80,7 +80,9 @@ impl Sources {
         F: FnOnce() -> Fut,
         Fut: Future<Output = Result<V, E>>,
     {
-        Box::pin(cache.0.read_or_load(key, loader, Some(&self.0))).await
+        let value = Box::pin(cache.0.read_or_load(key, loader, Some(&self.0))).await?;
+        cache.0.pass_on_ttl(&value, &self.0);
+        Ok(value)
     }
 
     /// [`Cache::get_or_load_many`], with each key as a source. `loader` is called at most once.
@@ -100,10 +102,11 @@ impl Sources {
     {
         let mut loader = Some(loader);
         let call = |keys| loader.take().map(|loader| loader(keys));
-        cache
-            .0
-            .read_or_load_many(KeyList::new(keys), Need::RowsInOneCall, call, Some(&self.0))
-            .await
+        let keys = KeyList::new(keys);
+        let values =
+            cache.0.read_or_load_many(keys, Need::RowsInOneCall, call, Some(&self.0)).await?;
+        values.values().for_each(|value| cache.0.pass_on_ttl(value, &self.0));
+        Ok(values)
     }
 
     /// [`Cache::get_or_derive`], with `key` and all its own sources as sources.
@@ -119,7 +122,9 @@ impl Sources {
         F: FnOnce(Self) -> Fut,
         Fut: Future<Output = Result<V, E>>,
     {
-        Box::pin(cache.0.read_or_derive(key, loader, Some(&self.0))).await
+        let value = Box::pin(cache.0.read_or_derive(key, loader, Some(&self.0))).await?;
+        cache.0.pass_on_ttl(&value, &self.0);
+        Ok(value)
     }
 
     /// Makes `key` a source without reading its value. Call it **before** the database read that the
@@ -179,6 +184,14 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         let value = loaded.inspect_err(|_| misses.fail())?;
         misses.complete(&[Some(&value)], recorder.finish(key).as_ref()).await;
         Ok(value)
+    }
+
+    /// A check of sources sees only versions. Where those do not show that `value` has expired, what is
+    /// derived from it gets no longer a TTL than it has.
+    fn pass_on_ttl(&self, value: &V, recorder: &Recorder) {
+        if self.store.versions_outlive_values() {
+            recorder.limit_ttl(self.expiry.ttl_of(&self.scope, value));
+        }
     }
 
     async fn record_version(&self, key: &str, recorder: &Recorder) {

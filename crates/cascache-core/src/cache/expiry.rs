@@ -24,9 +24,18 @@ impl<V> Expiry<V> {
         if let Some(ttl) = asked {
             return Fill::new(key, value, token, Ttl::new(ttl));
         }
-        let chosen = self.ttl_for.as_ref().and_then(|ttl_for| ttl_for(value)).map(Ttl::new);
+        let chosen = self.chosen_by(value);
         let ttl = self.jittered(chosen.unwrap_or_else(|| scope.default_ttl()), token);
         Fill { chosen_ttl: chosen.and(Some(ttl)), ..Fill::new(key, value, token, ttl) }
+    }
+
+    /// The TTL of `value`, before any jitter.
+    pub(super) fn ttl_of(&self, scope: &Scope, value: &V) -> Ttl {
+        self.chosen_by(value).unwrap_or_else(|| scope.default_ttl())
+    }
+
+    fn chosen_by(&self, value: &V) -> Option<Ttl> {
+        self.ttl_for.as_ref().and_then(|ttl_for| ttl_for(value)).map(Ttl::new)
     }
 
     fn jittered(&self, ttl: Ttl, token: Token) -> Ttl {

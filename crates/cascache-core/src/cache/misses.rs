@@ -165,10 +165,9 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
         };
         for (miss, value) in self.loading.iter().zip(values) {
             if let Some((token, value, basis)) = storable(miss, value) {
-                fills.push(Fill {
-                    metadata: &basis.metadata,
-                    ..core.prepare(miss.key, value, token, None)
-                });
+                let fill = core.prepare(miss.key, value, token, None);
+                let ttl = basis.longest_ttl.map_or(fill.ttl, |longest| longest.min(fill.ttl));
+                fills.push(Fill { metadata: &basis.metadata, ttl, ..fill });
             }
         }
         let filled = match (basis, fills.first()) {

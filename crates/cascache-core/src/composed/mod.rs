@@ -113,6 +113,10 @@ impl<V: Send + Sync + 'static, C: Codec<V>> Store<V> for ComposedStore<V, C> {
         self.parts.gen_store.is_shared()
     }
 
+    fn versions_outlive_values(&self) -> bool {
+        true
+    }
+
     fn versions<'a>(
         &'a self,
         keys: &'a [&'a str],

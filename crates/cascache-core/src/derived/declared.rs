@@ -1,6 +1,9 @@
 //! The caches that a cache's values may be derived from.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
+
+use xxhash_rust::xxh3::Xxh3Default;
 
 use crate::Error;
 use crate::backend::{Scope, Token};
@@ -11,6 +14,8 @@ use crate::cache::erased::AnyCache;
 pub(crate) struct Declared {
     others: Vec<Arc<dyn AnyCache>>,
     includes_self: bool,
+    /// The namespace, the schema and the digest of each source that the builder named itself.
+    direct: BTreeSet<(String, u32, Option<u64>)>,
 }
 
 /// A cache, and the sources that it has declared.
@@ -27,6 +32,8 @@ impl Declared {
 
     /// Adds `source`, and what it has declared `in_turn`.
     pub(crate) fn add(&mut self, source: Arc<dyn AnyCache>, in_turn: &Self) {
+        let scope = source.scope();
+        self.direct.insert((scope.namespace().into(), scope.settings().schema, in_turn.digest()));
         for source in in_turn.others.iter().cloned().chain([source]) {
             if self.others.iter().all(|known| known.scope().id() != source.scope().id()) {
                 self.others.push(source);
@@ -36,6 +43,20 @@ impl Declared {
 
     pub(crate) fn add_self(&mut self) {
         self.includes_self = true;
+    }
+
+    /// Sums up what the values are built from, whatever the order of declaring it. It is a stored
+    /// format. `None` if there are no sources.
+    pub(crate) fn digest(&self) -> Option<u64> {
+        let mut digest = Xxh3Default::new();
+        digest.update(&[self.includes_self.into()]);
+        for (namespace, schema, in_turn) in &self.direct {
+            digest.update(&(namespace.len() as u16).to_be_bytes());
+            digest.update(namespace.as_bytes());
+            digest.update(&schema.to_be_bytes());
+            digest.update(&in_turn.unwrap_or(0).to_be_bytes());
+        }
+        (!self.is_empty()).then(|| digest.digest())
     }
 
     /// A stored source is known by its namespace alone, so that must name one cache.

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Duration;
 
-use cascache_wire::internal::{Metadata, Source};
+use cascache_wire::internal::{Metadata, Note, Source};
 
 use super::Sourced;
-use crate::backend::{Found, Scope, Token};
+use crate::backend::{Found, Scope, Token, Ttl};
 use crate::hooks::EventKind;
 use crate::sync::Mutex;
 use crate::{Bytes, Error, ErrorKind};
@@ -31,6 +32,7 @@ struct Notes {
     /// The reads that have no version yet. One that is cancelled stays open for good.
     open_reads: usize,
     unstorable: Option<Unstorable>,
+    longest_ttl: Option<Ttl>,
 }
 
 struct Seen {
@@ -55,6 +57,8 @@ pub(crate) struct Basis {
     pub(crate) metadata: Bytes,
     /// The versions of sources that must be kept as long as it is, by namespace.
     pub(crate) valueless: Vec<(Box<str>, Versions)>,
+    /// The shortest TTL among the sources whose expiry a check would not show.
+    pub(crate) longest_ttl: Option<Ttl>,
 }
 
 type Versions = Vec<(Box<str>, Token)>;
@@ -68,7 +72,7 @@ impl Unstorable {
 impl Basis {
     /// That of a value with no sources.
     pub(crate) fn plain(scope: &Scope) -> Self {
-        Self { metadata: scope.plain_metadata().clone(), valueless: Vec::new() }
+        Self { metadata: scope.plain_metadata().clone(), valueless: Vec::new(), longest_ttl: None }
     }
 }
 
@@ -117,6 +121,16 @@ impl Recorder {
         for source in Metadata::sources_in(metadata) {
             self.add(source.namespace, source.key, Token::from_bits(source.version), true);
         }
+        if let Some(millis) = Note::LongestTtl.find_in(metadata) {
+            self.limit_ttl(Ttl::new(Duration::from_millis(millis)));
+        }
+    }
+
+    /// Keeps the value, and all that is derived from it, from being stored for longer than `ttl`.
+    pub(crate) fn limit_ttl(&self, ttl: Ttl) {
+        self.note(|notes| {
+            notes.longest_ttl = Some(notes.longest_ttl.map_or(ttl, |it| it.min(ttl)))
+        });
     }
 
     pub(crate) fn refuse(&self, why: Unstorable) {
@@ -190,7 +204,12 @@ impl Notes {
         let sources = self.versions.iter().flat_map(|(namespace, keys)| {
             keys.iter().map(|(key, seen)| Source { namespace, key, version: seen.token.to_bits() })
         });
-        let metadata = Metadata::encode_derived(scope.settings().schema, sources);
+        let notes = [
+            scope.settings().declaration.map(|digest| Note::Declaration.entry(digest)),
+            self.longest_ttl.map(|ttl| Note::LongestTtl.entry(ttl.as_millis())),
+        ];
+        let entries = notes.into_iter().flatten().chain(sources);
+        let metadata = Metadata::encode_derived(scope.settings().schema, entries);
         let metadata =
             metadata.map_err(|error| Unstorable::Mistake(Error::of_frame(error)))?.into();
         let valueless = self.versions.iter().filter_map(|(namespace, keys)| {
@@ -198,6 +217,6 @@ impl Notes {
             let keys: Vec<_> = keys.map(|(key, seen)| (key.clone(), seen.token)).collect();
             (!keys.is_empty()).then(|| (namespace.clone(), keys))
         });
-        Ok(Basis { metadata, valueless: valueless.collect() })
+        Ok(Basis { metadata, valueless: valueless.collect(), longest_ttl: self.longest_ttl })
     }
 }

@@ -64,8 +64,8 @@ pub enum Reason {
     GuardRejected,
     /// A read guard failed.
     GuardFailed,
-    /// A cache of another [schema](crate::Builder::schema) stored it, or one that differs in whether
-    /// it has sources.
+    /// A cache of another [schema](crate::Builder::schema) stored it, or one that has declared other
+    /// sources.
     OtherSchema,
     /// It is derived, and one of its sources has been invalidated or has expired.
     SourceChanged,

@@ -203,3 +203,32 @@ pub(super) async fn a_tag_lives_as_long_as_its_dependents_and_a_value_no_longer(
         (Some(0), None)
     );
 }
+
+pub(super) async fn a_value_lives_no_longer_than_the_ttl_of_a_source(rig: Rig) {
+    let short = 20 * SECOND;
+    let by_ttl = rig.build::<u32>(rig.named("ttl").ttl(short)).await;
+    let by_value = rig.build::<u32>(rig.named("value").ttl_for(move |_| Some(short))).await;
+    let teams = rig.build(rig.named("team").source(&by_ttl)).await;
+    let pages = rig.build(rig.builder().source(&by_value).source(&teams)).await;
+    let team = async |sources: cascache::Sources| {
+        sources.get_or_load(&by_ttl, "k", || rig.db.load()).await
+    };
+    teams.get_or_derive("k", team).await.unwrap();
+
+    let keys = ["a hit", "a load", "a batch", "a source's source"];
+    for key in keys {
+        let derived = pages.get_or_derive(key, async |sources| match key {
+            "a hit" => sources.get_or_load(&by_ttl, "k", || rig.db.load()).await,
+            "a load" => sources.get_or_load(&by_value, "k", || rig.db.load()).await,
+            "a batch" => {
+                let rows = sources.get_or_load_many(&by_value, &["b"], |it| rig.db.load_many(it));
+                Ok(rows.await?["b"])
+            }
+            _ => sources.get_or_derive(&teams, "k", team).await,
+        });
+        derived.await.unwrap();
+    }
+    assert_eq!(pages.get_many(&keys).await.unwrap().found.len(), keys.len());
+    rig.advance(short);
+    assert_eq!(pages.get_many(&keys).await.unwrap().missing, keys);
+}

@@ -60,8 +60,10 @@ pub(super) async fn a_failed_load_runs_again(rig: Rig) {
 }
 
 pub(super) async fn two_failures_release_the_waiters(rig: Rig) {
-    let (cache, gate, started) =
-        (rig.cache().await, Gate::default(), Arc::new(AtomicUsize::new(0)));
+    // On a clock that runs, a busy machine would start hedges.
+    let cache = rig.build::<u32>(rig.builder().clock(cascache_testkit::TestClock::stopped())).await;
+    let gate = Gate::default();
+    let started = Arc::new(AtomicUsize::new(0));
     let read = |_| {
         let (cache, gate, started) = (cache.clone(), gate.clone(), Arc::clone(&started));
         spawn(async move {

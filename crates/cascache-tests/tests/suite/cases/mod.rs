@@ -1,6 +1,7 @@
 //! What must hold on every store. Each case runs on each topology, client and deployment.
 
 mod changes;
+mod deploys;
 mod derived;
 mod guards;
 mod limits;
@@ -110,6 +111,11 @@ cases! {
         a_cache_can_be_its_own_source,
         a_read_that_gives_no_value_is_a_source_too,
         a_tag_lives_as_long_as_its_dependents_and_a_value_no_longer,
+        a_value_lives_no_longer_than_the_ttl_of_a_source,
+    ]
+    deploys: [
+        a_value_of_another_declaration_is_a_miss,
+        the_order_of_declaring_sources_does_not_count,
     ]
     unstorable: [
         a_value_with_an_unversioned_source_is_not_stored,

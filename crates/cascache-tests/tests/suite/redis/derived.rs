@@ -133,8 +133,6 @@ async fn a_check_that_cannot_be_made_is_a_miss_and_no_more(client: Client) {
     assert_eq!((pages.get("k").await.unwrap(), page().await), (None, Ok(1)));
     assert_eq!(rig.events.count(EventKind::VersionStoreError), 2);
 
-    let of_another_deploy = rig.build::<u32>(rig.named("page").source_self()).await;
-    assert_eq!(of_another_deploy.get("k").await.unwrap(), None);
     process.proxy.set(Traffic::Flowing);
     eventually(async || pages.get("k").await.unwrap() == Some(0)).await;
 }
@@ -359,10 +357,15 @@ async fn golden_bytes_of_a_derived_value(client: Client) {
         .map(|name| rig.server().try_run(&[b"GET", name.as_bytes()]).unwrap());
     let (stamp, source, version) = (&tag[3..11], &tag[11..19], &page[17..25]);
     assert_eq!(tag, [b"\xc1\x01R", stamp, source, &[0; 8]].concat(), "it carries no claim");
-    let metadata = [b"\0\0\0\x02\0\x01\0\x03tag\0\x02ab", source].concat();
-    assert_eq!(
-        page,
-        [b"\xc1\x01F", stamp, b"CASC\x01\x03", version, b"\0\0\0\x17", &metadata, b"\0\0\0\x017"]
-            .concat()
-    );
+    let record_with = |entries: &[u8]| {
+        let metadata = [b"\0\0\0\x02", entries, b"\0\x03tag\0\x02ab", source].concat();
+        let length = (metadata.len() as u32).to_be_bytes();
+        [b"\xc1\x01F", stamp, b"CASC\x01\x03", version, &length, &metadata, b"\0\0\0\x017"].concat()
+    };
+    assert_eq!(page, record_with(&[b"\0\x02\0\0\0\x01d", &page[40..48]].concat()));
+
+    let with_no_digest = record_with(b"\0\x01");
+    let name = record(&pages, "k");
+    rig.server().try_run(&[b"SET", name.as_bytes(), &with_no_digest, b"KEEPTTL"]).unwrap();
+    assert_eq!(pages.get("k").await.unwrap(), Some(7), "an earlier release's value still hits");
 }
