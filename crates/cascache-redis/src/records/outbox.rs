@@ -91,7 +91,8 @@ impl Outbox {
 
     /// How many keys of `namespace` are pending, or 1 if all of it is.
     pub(super) fn count(&self, namespace: &str) -> usize {
-        self.books.lock().pending.get(namespace).map_or(0, |it| it.keys.len().max(1))
+        let count = |it: &Pending| if it.namespace.is_some() { 1 } else { it.keys.len() };
+        self.books.lock().pending.get(namespace).map_or(0, count)
     }
 
     pub(crate) fn failovers(&self) -> Failovers {
@@ -158,7 +159,7 @@ impl Outbox {
         books.has_worker = !books.pending.is_empty();
         let retry = |it: &Pending| Retry {
             origin: it.origin.clone(),
-            keys: it.keys.keys().cloned().collect(),
+            keys: it.keys.keys().filter(|_| it.namespace.is_none()).cloned().collect(),
             serial: books.serial,
         };
         books.has_worker.then(|| books.pending.values().map(retry).collect())
@@ -186,6 +187,7 @@ impl Outbox {
                     Subject::Key(_) => {}
                     Subject::Namespace => {
                         pending.namespace.take_if(|serial| *serial <= retry.serial);
+                        pending.keys.retain(|_, serial| *serial > retry.serial);
                     }
                 }
             }
@@ -244,10 +246,9 @@ impl Books {
         let was_trusted = pending.namespace.is_none();
         for subject in subjects {
             match *subject {
-                Subject::Key(key)
-                    if pending.namespace.is_none()
-                        && (room > 0 || pending.keys.contains_key(key)) =>
-                {
+                // Also while the namespace is pending: its `clear` may have begun, and to ask for
+                // another at each key could keep the cache empty for good.
+                Subject::Key(key) if room > 0 || pending.keys.contains_key(key) => {
                     room -= usize::from(pending.keys.insert(key.into(), self.serial).is_none());
                 }
                 _ => (pending.keys, pending.namespace) = (HashMap::new(), Some(self.serial)),
@@ -307,6 +308,17 @@ mod tests {
         let retry = outbox.next_retries().unwrap().remove(0);
         outbox.enqueue(&origin(), &[Key("b")]);
         outbox.confirm(&retry, &[Key("a"), Key("b")], outbox.failovers(), Instant::now());
+        assert_eq!(pending(&outbox), ["b"]);
+    }
+
+    #[test]
+    fn a_key_that_comes_during_a_clear_outlasts_it_and_asks_for_no_other() {
+        let outbox = Outbox::new(8);
+        outbox.enqueue(&origin(), &[Subject::Namespace, Key("a")]);
+        let clear = outbox.next_retries().unwrap().remove(0);
+        assert!(clear.keys.is_empty());
+        outbox.enqueue(&origin(), &[Key("b")]);
+        outbox.confirm(&clear, &[Subject::Namespace], outbox.failovers(), Instant::now());
         assert_eq!(pending(&outbox), ["b"]);
     }
 
