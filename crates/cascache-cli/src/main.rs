@@ -28,7 +28,7 @@ async fn main() -> ExitCode {
 async fn run(Args { command, connection, .. }: Args) -> Result<Report, Error> {
     check_namespace(command.namespace())?;
     if let Some((scheme, _)) = command.namespace().split_once("://")
-        && (scheme.starts_with("redis") || scheme.starts_with("valkey"))
+        && ["redis", "valkey", "unix"].iter().any(|known| scheme.starts_with(known))
     {
         return Err(usage("a URL stands where the namespace should; put `--url` before it"));
     }

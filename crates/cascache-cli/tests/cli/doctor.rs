@@ -90,3 +90,28 @@ fn every_primary_is_checked_for_what_bounds_it_when_deposed() {
     assert_complains(&sentinel.url(), &[], 0, "warn failover", "min-replicas-to-write");
     assert_complains(&sentinel.replica().url(), &[], 1, "fail connect", "needs the primary");
 }
+
+#[test]
+fn a_server_that_refuses_writes_fails() {
+    let server = Server::start();
+    let replica = Server::with_config(&format!("replicaof 127.0.0.1 {}", server.port()));
+    replica.await_sync();
+    while !server.info("slave0").contains("online") {}
+    server.run(&["CONFIG", "SET", "min-replicas-to-write", "2"]);
+    assert_complains(&server.url(), &[], 1, "fail connect", "NOREPLICAS");
+
+    let folder = server.run(&["CONFIG", "GET", "dir"]).replace("dir\n", "");
+    std::fs::remove_dir_all(folder).unwrap();
+    server.run(&["CONFIG", "SET", "min-replicas-to-write", "0", "save", "3600 1"]);
+    server.run(&["BGSAVE", "SCHEDULE"]);
+    while server.info("rdb_last_bgsave_status") != "err" {}
+    assert_complains(&server.url(), &[], 3, "fail connect", "MISCONF");
+}
+
+#[test]
+fn a_unix_socket_will_do() {
+    let folder = tempfile::tempdir().unwrap();
+    let socket = folder.path().join("redis.sock").display().to_string();
+    let _server = Server::with_config(&format!("unixsocket {socket}"));
+    assert_eq!(complaints(&format!("unix://{socket}"), &[]), (0, vec![]));
+}

@@ -37,7 +37,11 @@ impl Fred {
             }
             _ => Deployment::Standalone,
         };
-        let seeds = config.server.hosts().iter().map(address).collect();
+        let seeds = match &config.server {
+            #[cfg(unix)]
+            ServerConfig::Unix { path } => vec![Address::Socket(path.display().to_string())],
+            server => server.hosts().iter().map(address).collect(),
+        };
         let credentials = Credentials::fixed(config.username.clone(), config.password.clone());
         let target = Target {
             database: config.database.unwrap_or(0).into(),
@@ -61,6 +65,7 @@ impl RedisRs {
             ConnectionAddr::TcpTls { host, port, .. } => {
                 (vec![Address::new(host, *port)], Some(Tls::default()))
             }
+            ConnectionAddr::Unix(path) => (vec![Address::Socket(path.display().to_string())], None),
             _ => (Vec::new(), None),
         };
         let [username, password] =

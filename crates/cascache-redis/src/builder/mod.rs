@@ -11,7 +11,7 @@ use std::time::Duration;
 use cascache_core::{Error, ErrorKind};
 
 use crate::client::Client;
-use crate::config::{CredentialSource, Options, Stamps, Target, Tls};
+use crate::config::{Address, CredentialSource, Options, Stamps, Target, Tls};
 use crate::handle::Redis;
 use crate::transport::{AnyClient, Dialer, Runtime};
 
@@ -43,10 +43,11 @@ impl Redis {
     /// | Deployment | URL |
     /// |---|---|
     /// | Standalone | `redis://[user:password@]host[:port][/database]` |
-    /// | Cluster | `redis-cluster://[user:password@]host:port[?node=host:port&node=..]` |
+    /// | Cluster | `redis-cluster://[user:password@]host:port[/database][?node=host:port&node=..]` |
     /// | Sentinel | `redis-sentinel://[user:password@]host:port[/database]?sentinelServiceName=name[&node=host:port][&sentinelUsername=..][&sentinelPassword=..]` |
+    /// | A Unix socket | `unix://[user:password@]/path[?db=database]` |
     ///
-    /// For TLS, write `rediss` in place of `redis`. `valkey` and `valkeys` mean the same.
+    /// Percent-encode the password. For TLS, write `rediss` in place of `redis`. `valkey` and `valkeys` mean the same.
     ///
     /// # Errors
     ///
@@ -172,8 +173,11 @@ impl RedisBuilder {
     pub fn connect_lazy(self) -> Result<Redis, Error> {
         let config = |message| Error::new(ErrorKind::Config, message);
         let mut target = self.target?;
-        if target.seeds.iter().all(|seed| seed.port == 0) {
-            return Err(config("cascache reaches Redis over TCP only; give it a host and a port"));
+        match target.seeds.first() {
+            Some(Address::Socket(_)) if cfg!(unix) => {}
+            Some(Address::Socket(_)) => return Err(config("this system has no Unix sockets")),
+            _ if target.seeds.iter().any(|seed| seed.port() != 0) => {}
+            _ => return Err(config("cascache needs a host and a port, or a Unix socket")),
         }
         self.tls.check(target.tls.is_some())?;
         target.tls = target.tls.and(Some(self.tls));

@@ -65,7 +65,11 @@ impl Fred {
 
     fn config_for(&self, server: &Server) -> Result<Config, Error> {
         let mut config = self.config.clone();
-        config.server = ServerConfig::new_centralized(server.host(), server.port());
+        config.server = match server.socket() {
+            #[cfg(unix)]
+            Some(path) => ServerConfig::new_unix_socket(path),
+            _ => ServerConfig::new_centralized(server.host(), server.port()),
+        };
         config.username = server.username().map(str::to_owned);
         config.password = server.password().map(str::to_owned);
         config.database = match u8::try_from(server.database()) {
@@ -211,10 +215,6 @@ impl Client for Fred {
             }
             Ok(replies)
         })
-    }
-
-    fn sends_from_any_task(&self) -> bool {
-        true
     }
 
     fn subscribe<'a>(

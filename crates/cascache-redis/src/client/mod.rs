@@ -35,7 +35,7 @@ pub trait Client: Send + Sync + 'static {
     /// An open connection.
     type Connection: Send + Sync + 'static;
 
-    /// Connects in RESP2, logs in and selects the database.
+    /// Connects in RESP2, to the [socket](Server::socket) if there is one, logs in and selects the database.
     fn connect<'a>(&'a self, server: &'a Server) -> BoxFuture<'a, Result<Self::Connection, Error>>;
 
     /// Writes `commands` in order, with no others between them, and returns one reply for each. An
@@ -47,12 +47,6 @@ pub trait Client: Send + Sync + 'static {
         connection: &'a Self::Connection,
         commands: Vec<Command>,
     ) -> BoxFuture<'a, Result<Vec<Reply>, Error>>;
-
-    /// Whether the sends of a connection may be polled by several tasks, though never by two at once.
-    #[doc(hidden)]
-    fn sends_from_any_task(&self) -> bool {
-        false
-    }
 
     /// Subscribes to `channel` on a connection of its own, and passes on each message until that is
     /// lost. Messages only make things happen sooner, so some may be dropped.

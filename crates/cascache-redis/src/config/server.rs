@@ -1,7 +1,6 @@
-use std::fmt;
-use std::net::IpAddr;
+use std::path::Path;
 
-use super::{Credentials, Tls};
+use super::{Address, Credentials, Tls};
 
 /// A server to connect to, and how.
 #[derive(Debug, Clone)]
@@ -12,21 +11,23 @@ pub struct Server {
     pub(crate) tls: Option<Tls>,
 }
 
-#[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub(crate) struct Address {
-    pub(crate) host: String,
-    pub(crate) port: u16,
-}
-
 impl Server {
-    /// Its name or IP address.
+    /// Its name or IP address, or the path of its [socket](Self::socket).
     pub fn host(&self) -> &str {
-        &self.address.host
+        self.address.host()
     }
 
-    /// Its TCP port.
+    /// Its TCP port, or zero for a [socket](Self::socket).
     pub fn port(&self) -> u16 {
-        self.address.port
+        self.address.port()
+    }
+
+    /// The Unix socket to connect to, in place of a host and a port.
+    pub fn socket(&self) -> Option<&Path> {
+        match &self.address {
+            Address::Socket(path) => Some(Path::new(path)),
+            Address::Tcp { .. } => None,
+        }
     }
 
     /// The ACL user to log in as.
@@ -67,32 +68,5 @@ impl Server {
     /// The name that the server's certificate must be valid for, in place of its host.
     pub fn tls_server_name(&self) -> Option<&str> {
         self.tls.as_ref()?.server_name.as_deref()
-    }
-}
-
-impl Address {
-    /// Reads `host:port`, where an IPv6 host may or may not be in brackets.
-    pub(crate) fn parse(text: &str) -> Option<Self> {
-        let (host, port) = text.rsplit_once(':')?;
-        Some(Self::new(host, port.parse().ok()?))
-    }
-
-    pub(crate) fn new(host: &str, port: u16) -> Self {
-        Self { host: host.trim_matches(['[', ']']).to_owned(), port }
-    }
-
-    pub(crate) fn is_ip(&self) -> bool {
-        self.host.parse::<IpAddr>().is_ok()
-    }
-
-    /// A Cluster node that does not know its public name leaves it out, meaning the one we reached.
-    pub(crate) fn or_host_of(self, speaker: &Self) -> Self {
-        if self.host.is_empty() { Self::new(&speaker.host, self.port) } else { self }
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}:{}", self.host, self.port)
     }
 }

@@ -12,7 +12,7 @@ use tokio::time::{sleep, sleep_until};
 use super::link::{AnyClient, Link, OnMessage};
 use super::runtime::timeout_while_running;
 use super::trace::{Change, trace};
-use super::{Backoff, fitness, hints, unexpected};
+use super::{Backoff, fitness, hints, inheritance, unexpected, writability};
 use crate::client::{Channels, Command, Reply, Server};
 use crate::config::{Address, Options, Target};
 
@@ -77,13 +77,54 @@ impl Dialer {
         let questions = vec![
             Command::bare("HELLO"),
             fitness::script_probe(&self.target),
+            writability::ping(),
             self.options.stamps.identity_probe(),
         ];
         let mut replies = self.ask_first(&link, address, questions).await?;
         fitness::check_hello(&replies[0], &self.target)
             .map_err(|error| link.with_address(error))?;
+        self.check_writability(address, &replies[2]).await?;
         link.quirks = fitness::find_quirks(&link, &self.target, &replies[1]).await?;
-        Ok((link, replies.swap_remove(2)))
+
+        let identity = replies.swap_remove(3);
+        link.first_identity = self.options.stamps.read_identity(&identity).ok();
+        if link.may_need_replicas() {
+            let replies = link.send(vec![writability::write_probe()]).await?;
+            self.check_writability(address, &replies[0]).await?;
+        }
+        if self.target.is_cluster() && inheritance::is_possible(&identity) {
+            let replies = link.send(vec![inheritance::question()]).await?;
+            link.own_stamp = inheritance::own_stamp(&replies[0]);
+        }
+        Ok((link, identity))
+    }
+
+    async fn check_writability(&self, address: &Address, reply: &Reply) -> Result<(), Error> {
+        match writability::check(reply) {
+            Ok(()) => Ok(()),
+            Err(refusal) => Err(hints::explain(&self.target, address, refusal).await),
+        }
+    }
+
+    /// Ends when the server refuses writes. Its silence, or a link that fails, tells nothing.
+    pub(super) async fn watch_writability(&self, address: &Address) -> Error {
+        let mut link = None;
+        loop {
+            sleep(writability::INTERVAL).await;
+            if link.is_none() {
+                link = self.open(address, Purpose::Data).await.ok();
+            }
+            let Some(open) = &link else { continue };
+            match open.send(vec![writability::write_probe()]).await {
+                Ok(replies) if replies[0].is_error("NOAUTH") => link = None,
+                Ok(replies) => {
+                    if let Err(refusal) = writability::check(&replies[0]) {
+                        return open.with_address(refusal);
+                    }
+                }
+                Err(_) => link = None,
+            }
+        }
     }
 
     /// Some clients learn only from their first command that a server has turned them away.

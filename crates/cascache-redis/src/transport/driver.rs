@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed, Ordering::SeqCst};
 use std::task::Poll;
 use std::time::{Duration, Instant};
 
@@ -23,8 +23,9 @@ use super::pipeline::{Peer, Pipeline, Shortcuts};
 use super::probe::{Probed, Prober};
 use super::queues::Queues;
 use super::runtime::TICKS;
+use super::stamp::{Identity, Role};
 use super::trace::{Change, trace};
-use super::verifier::Verifier;
+use super::verifier::{Objection, Verifier};
 use super::window::{Room, Silence, Window};
 use super::{Backoff, Stamp};
 use crate::client::{Command, Reply};
@@ -42,8 +43,6 @@ pub(super) struct Status {
     pub(super) health: watch::Sender<Health>,
     /// How many pipelines have been answered.
     pub(super) replies: AtomicU64,
-    /// Nothing is in flight, and callers have lately come one at a time.
-    pub(super) is_quiet: AtomicBool,
 }
 
 #[derive(Default)]
@@ -140,7 +139,10 @@ impl Driver {
         };
         self.context.has_hidden_shards.fetch_or(link.quirks.hides_shards, SeqCst);
         let is_reconnect = self.verifier.has_seen_server();
-        let stamp = self.verify(&link, &identity)?;
+        let Identity { stamp, .. } = self.verify(&link, &identity).map_err(|objection| {
+            let (Objection::Unfit(error) | Objection::Outdated(error)) = objection;
+            link.with_address(error)
+        })?;
         if is_reconnect {
             trace(&self.address, Change::ConnectionRegained);
             self.context.reconnected();
@@ -155,10 +157,8 @@ impl Driver {
         Ok((link, stamp))
     }
 
-    fn verify(&mut self, link: &Link, identity: &Reply) -> Result<Stamp, Error> {
-        self.verifier
-            .verify(&self.context, &self.address, identity)
-            .map_err(|error| link.with_address(error))
+    fn verify(&mut self, link: &Link, identity: &Reply) -> Result<Identity, Objection> {
+        self.verifier.verify(&self.context, &self.address, link, identity)
     }
 
     /// Serves requests until the link breaks, or with `None` until the primary has been dropped.
@@ -171,11 +171,9 @@ impl Driver {
         let mut spare = Fuse::terminated();
         let (context, address) = (Arc::clone(&self.context), self.address.clone());
         let mut logins = Box::pin(context.dialer.keep_logged_in(link, &address));
+        let mut refusal = Box::pin(context.dialer.watch_writability(&address));
         let broken = loop {
             let (room, window) = (traffic.window.room(), &mut traffic.window);
-            self.status
-                .is_quiet
-                .store(window.is_empty() && !window.expects_more_callers(), Relaxed);
             tokio::select! {
                 biased;
                 replies = first_of(&mut exchanges) => match self.receive(&mut traffic, replies) {
@@ -191,13 +189,13 @@ impl Driver {
                     break Break::Clogged(window.most_reads(), Box::new(opened));
                 }
                 error = &mut logins, if link.renew_at.is_some() => break self.link_failed(error),
+                error = &mut refusal, if link.may_need_replicas() => break self.link_failed(error),
                 first = self.queues.next(room), if room != Room::None => {
                     let commands = self.gather(&mut traffic, first?, room).await;
                     exchanges.extend(commands.map(|it| Box::pin(maybe_done(prober.send(it)))));
                 }
             }
         };
-        self.status.is_quiet.store(false, Relaxed);
         if let Break::Cut(error) | Break::Down(error) = &broken {
             trace(&self.address, Change::ConnectionLost(error));
         }
@@ -234,10 +232,20 @@ impl Driver {
             traffic.window.note_waiting_callers();
         }
         let Probed { replies, identity } = replies.map_err(|error| self.link_failed(error))?;
-        traffic.peer.stamp = self.verify(traffic.link, &identity).map_err(Break::Down)?;
+        let link = traffic.link;
+        let identity = self.verify(link, &identity).map_err(|objection| match objection {
+            Objection::Unfit(error) => Break::Down(link.with_address(error)),
+            Objection::Outdated(error) => self.link_failed(link.with_address(error)),
+        })?;
+        traffic.peer.stamp = identity.stamp;
         (self.has_served, self.cut_at) = (true, None);
         let number = self.status.replies.fetch_add(1, Relaxed);
         let Some(pipeline) = traffic.pipelines.pop_front() else { return Ok(()) };
+        if identity.role == Role::Replica {
+            pipeline.redirect(replies, &self.address);
+            self.context.refresh_topology();
+            return Ok(());
+        }
         let news = pipeline.finish(replies, number, traffic.peer, &self.address);
         if news.is_full {
             self.full_until = Some(Instant::now() + FULL_FOR);

@@ -8,6 +8,7 @@ use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::reply::CHECK_CREDENTIALS;
+use super::writability;
 use crate::config::{Address, Target};
 
 /// A server that turns a client away says so at once.
@@ -17,15 +18,32 @@ const WRONG_NAME: &[&str] = &["notvalidforname", "not valid for name"];
 
 /// The error to report for `cause`, which a client gave when it tried to reach `address`.
 pub(super) async fn explain(target: &Target, address: &Address, cause: Error) -> Error {
+    let (kind, explanation) = explanation(target, address, &cause).await;
+    let message = format!("cannot connect to Redis at {address}: {explanation}");
+    Error::new(kind, message).with_source(cause)
+}
+
+async fn explanation(target: &Target, address: &Address, cause: &Error) -> (ErrorKind, String) {
     let mut problem = cause.to_string();
+    if let Some(cure) = writability::cure(&problem) {
+        return (ErrorKind::Unavailable, format!("{}{cure}", problem.trim_end_matches('.')));
+    }
+    if mentions(&problem, &["db index is out of range", "select is not allowed"]) {
+        let setting =
+            if target.is_cluster() { "`cluster-databases` of Valkey 9" } else { "`databases`" };
+        let explanation = format!(
+            "the server has no database {}; name another in the URL, or raise the setting {setting}",
+            target.database
+        );
+        return (ErrorKind::Config, explanation);
+    }
     let is_hang_up = cause.kind() == ErrorKind::Unavailable
         && !mentions(&problem, &["refused", "certificate", "alert", "max number"]);
     if is_hang_up && let Some(greeting) = refusal_from(address).await {
         problem = greeting;
     }
-    let hint = hint(target, cause.kind(), &problem);
-    let message = format!("cannot connect to Redis at {address}: {problem}{hint}");
-    Error::new(cause.kind(), message).with_source(cause)
+    let hint = hint(target, address, cause.kind(), &problem);
+    (cause.kind(), format!("{problem}{hint}"))
 }
 
 pub(super) fn is_about_the_name(error: &Error) -> bool {
@@ -36,15 +54,24 @@ pub(super) fn is_about_the_name(error: &Error) -> bool {
 async fn refusal_from(address: &Address) -> Option<String> {
     let mut line = [0; 128];
     let greeting = async {
-        let mut socket = TcpStream::connect((&*address.host, address.port)).await.ok()?;
-        socket.read(&mut line).await.ok()
+        match address {
+            Address::Tcp { host, port } => {
+                TcpStream::connect((host.as_str(), *port)).await?.read(&mut line).await
+            }
+            #[cfg(unix)]
+            Address::Socket(path) => {
+                tokio::net::UnixStream::connect(path).await?.read(&mut line).await
+            }
+            #[cfg(not(unix))]
+            Address::Socket(_) => Ok(0),
+        }
     };
-    let len = timeout(WAIT_FOR_GREETING, greeting).await.ok()??;
+    let len = timeout(WAIT_FOR_GREETING, greeting).await.ok()?.ok()?;
     let line = str::from_utf8(line[..len].strip_prefix(b"-")?).ok()?;
     Some(line.split(char::is_control).next()?.to_owned())
 }
 
-fn hint(target: &Target, kind: ErrorKind, problem: &str) -> String {
+fn hint(target: &Target, address: &Address, kind: ErrorKind, problem: &str) -> String {
     let hint = match (kind, &target.tls) {
         (ErrorKind::Denied, _) if target.credential_source.is_some() => {
             "; check the user and password that the `credentials` callback returns"
@@ -53,6 +80,9 @@ fn hint(target: &Target, kind: ErrorKind, problem: &str) -> String {
         (ErrorKind::Config, _) => "",
         _ if mentions(problem, &["max number of clients"]) => {
             "; raise the server's `maxclients`, or close other clients"
+        }
+        _ if matches!(address, Address::Socket(_)) => {
+            "; check that it is running with that `unixsocket`, and that `unixsocketperm` lets this user in"
         }
         (_, None) => "; check that it is running there, and whether it expects TLS",
         // An alert is the server's verdict on us.

@@ -8,6 +8,7 @@ use cascache_core::{Error, ErrorKind};
 
 use super::fitness::Quirks;
 use super::runtime::timeout_while_running;
+use super::stamp::{Identity, Stamp};
 use crate::client::{Channels, Client, Command, Reply, Server};
 use crate::config::Address;
 
@@ -15,7 +16,6 @@ pub(super) type OnMessage<'a> = &'a (dyn Fn(&str, &[u8]) + Send + Sync);
 
 /// A [`Client`] with its types erased.
 pub(crate) trait AnyClient: Send + Sync {
-    fn sends_from_any_task(&self) -> bool;
     fn open<'a>(
         &'a self,
         server: &'a Server,
@@ -33,10 +33,6 @@ pub(crate) trait AnyConnection: Send + Sync {
 }
 
 impl<C: Client> AnyClient for Arc<C> {
-    fn sends_from_any_task(&self) -> bool {
-        C::sends_from_any_task(self)
-    }
-
     fn open<'a>(
         &'a self,
         server: &'a Server,
@@ -70,6 +66,10 @@ pub(super) struct Link {
     /// When to log in again, if its credentials expire.
     pub(super) renew_at: Option<Instant>,
     pub(super) quirks: Quirks,
+    /// What the server said of itself when the link was opened.
+    pub(super) first_identity: Option<Identity>,
+    /// The stamp to use in place of that one's, if the server has [inherited](super::inheritance) it.
+    pub(super) own_stamp: Option<Stamp>,
 }
 
 impl Link {
@@ -86,6 +86,8 @@ impl Link {
             timeout,
             renew_at,
             quirks: Quirks::default(),
+            first_identity: None,
+            own_stamp: None,
         }
     }
 
@@ -104,6 +106,11 @@ impl Link {
                 .with_address(Error::new(ErrorKind::Backend, "the client lost count of replies"))),
             Err(error) => Err(self.with_address(error)),
         }
+    }
+
+    /// Whether the server must be watched for a refusal of writes that `PING` does not show.
+    pub(super) fn may_need_replicas(&self) -> bool {
+        self.first_identity.is_some_and(|identity| identity.may_need_replicas)
     }
 
     pub(super) fn with_address(&self, error: Error) -> Error {

@@ -17,7 +17,6 @@ use super::context::Context;
 use super::driver::{self, Health, Status};
 use super::link::timed_out;
 use super::queues::Queues;
-use super::task::Task;
 use crate::config::Address;
 
 /// A request that moves this many KiB, or has this many calls, is heavy. It queues apart, so that it
@@ -32,7 +31,6 @@ pub(super) struct Primary {
     pub(super) address: Address,
     light: mpsc::Sender<Request>,
     heavy: mpsc::Sender<Request>,
-    task: Arc<Task>,
     status: Arc<Status>,
     context: Arc<Context>,
 }
@@ -51,11 +49,9 @@ impl Primary {
         let [(light, light_queue), (heavy, heavy_queue)] =
             [(); 2].map(|()| mpsc::channel(context.options().max_queued_requests));
         let (queues, status) = (Queues::new(light_queue, heavy_queue), Arc::default());
-        let task = Task::spawn(
-            &context.runtime,
-            driver::run(Arc::clone(context), address.clone(), queues, Arc::clone(&status)),
-        );
-        Self { address, light, heavy, task, status, context: Arc::clone(context) }
+        let driver = driver::run(Arc::clone(context), address.clone(), queues, Arc::clone(&status));
+        context.runtime.spawn(driver);
+        Self { address, light, heavy, status, context: Arc::clone(context) }
     }
 
     /// Fails while the breaker is open.
@@ -103,7 +99,7 @@ impl Primary {
         let (queue, extensions) =
             if is_heavy { (&self.heavy, MAX_EXTENSIONS) } else { (&self.light, 0) };
         let (done, outcomes) = oneshot::channel();
-        let outcomes = match self.enqueue(queue, Request { calls, sizes: sizes.cloned(), done }) {
+        let outcomes = match queue.try_send(Request { calls, sizes: sizes.cloned(), done }) {
             Ok(()) | Err(TrySendError::Closed(_)) => Either::Left(outcomes),
             Err(TrySendError::Full(request)) => Either::Right(Box::pin(async {
                 // A request that is refused takes its sender with it.
@@ -129,19 +125,6 @@ impl Primary {
             }
         }
         Err(timekeeper.timeout_error(|| timed_out(&self.address, timeout)))
-    }
-
-    #[expect(clippy::result_large_err, reason = "it is the request, handed back")]
-    fn enqueue(
-        &self,
-        queue: &mpsc::Sender<Request>,
-        request: Request,
-    ) -> Result<(), TrySendError<Request>> {
-        if self.status.is_quiet.load(Relaxed) && self.context.dialer.client.sends_from_any_task() {
-            self.task.run_after(|| queue.try_send(request))
-        } else {
-            queue.try_send(request)
-        }
     }
 }
 

@@ -5,10 +5,13 @@
 //! after every script, so a separate command would cost a second system call at both ends.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Instant;
 
+use cascache_core::internal::Mutex;
 use cascache_core::{Bytes, Error};
 
 use super::link::Link;
+use super::writability;
 use crate::client::{Command, Reply};
 use crate::config::Stamps;
 
@@ -33,14 +36,42 @@ pub(super) struct Prober<'a> {
     link: &'a Link,
     stamps: Stamps,
     scripts_can_probe: AtomicBool,
+    last_ping: Mutex<Instant>,
 }
 
 impl<'a> Prober<'a> {
     pub(super) fn new(link: &'a Link, stamps: Stamps) -> Self {
-        Self { link, stamps, scripts_can_probe: (stamps == Stamps::Checked).into() }
+        Self {
+            link,
+            stamps,
+            scripts_can_probe: (stamps == Stamps::Checked).into(),
+            last_ping: Mutex::new(Instant::now()),
+        }
     }
 
+    /// Also fails if the server has turned out to refuse writes.
     pub(super) async fn send(&self, mut commands: Vec<Command>) -> Result<Probed, Error> {
+        if !self.take_ping() {
+            return self.send_probed(commands).await;
+        }
+        commands.insert(0, writability::ping());
+        let mut probed = Box::pin(self.send_probed(commands)).await?;
+        let pong = probed.replies.remove(0);
+        writability::check(&pong).map_err(|refusal| self.link.with_address(refusal))?;
+        Ok(probed)
+    }
+
+    /// Whether a `PING` is due, which the caller must then send.
+    fn take_ping(&self) -> bool {
+        let mut last_ping = self.last_ping.lock();
+        let is_due = last_ping.elapsed() >= writability::INTERVAL;
+        if is_due {
+            *last_ping = Instant::now();
+        }
+        is_due
+    }
+
+    async fn send_probed(&self, mut commands: Vec<Command>) -> Result<Probed, Error> {
         let script = commands.last_mut().filter(|last| last.name.starts_with("EVAL"));
         match script.and_then(|script| script.args.last_mut()) {
             Some(flag) if self.scripts_can_probe.load(Relaxed) => *flag = Bytes::from_static(b"1"),

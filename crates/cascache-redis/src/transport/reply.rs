@@ -4,7 +4,7 @@ use cascache_core::{Bytes, Error, ErrorKind};
 
 use crate::client::{Reply, without_arguments};
 
-pub(super) const CHECK_CREDENTIALS: &str = "; check the user and password in the URL (for a Sentinel, `sentinelUsername` and `sentinelPassword`)";
+pub(super) const CHECK_CREDENTIALS: &str = "; check the user and password in the URL (for a Sentinel, `sentinelUsername` and `sentinelPassword`), and percent-encode them: a `%` is written `%25`";
 
 /// The error that `reply` amounts to where something else was expected.
 pub fn unexpected(reply: &Reply) -> Error {
@@ -22,8 +22,8 @@ pub fn unexpected(reply: &Reply) -> Error {
         _ if line.contains("ACL failure") || line.contains("user executing the script") => {
             (ErrorKind::Denied, acl)
         }
-        "LOADING" | "BUSY" | "READONLY" | "MASTERDOWN" | "NOREPLICAS" | "CLUSTERDOWN"
-        | "TRYAGAIN" | "MOVED" | "ASK" => (ErrorKind::Unavailable, ""),
+        "LOADING" | "BUSY" | "READONLY" | "MASTERDOWN" | "NOREPLICAS" | "MISCONF"
+        | "CLUSTERDOWN" | "TRYAGAIN" | "MOVED" | "ASK" => (ErrorKind::Unavailable, ""),
         _ => (ErrorKind::Backend, ""),
     };
     // NOPERM may name the key.

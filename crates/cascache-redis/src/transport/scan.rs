@@ -87,7 +87,7 @@ impl<'a> Scan<'a> {
                 .run_at(primary, Op::plain(Command::new("CLUSTER", ["NODES"])))
                 .await?
                 .reply;
-            let own = node_lines(&nodes).find(|node| node.flags.contains("myself"));
+            let own = node_lines(&nodes).find(|node| node.has_flag("myself"));
             let own = own.ok_or_else(|| unexpected(&nodes))?;
             for range in &own.slots {
                 let (first, last) = range.split_once('-').unwrap_or((range, range));

@@ -21,8 +21,35 @@ impl Stamp {
         self == written || self == Self::ANY
     }
 
+    /// The stamp for an id in hex, unless that is a placeholder.
+    pub(super) fn of_id(id: &str) -> Option<Self> {
+        let bits = u64::from_str_radix(id.get(..16)?, 16).ok()?;
+        Some(Self(bits.to_be_bytes())).filter(|stamp| *stamp != Self::ANY)
+    }
+
     pub(crate) fn to_bytes(self) -> Bytes {
         Bytes::copy_from_slice(&self.0)
+    }
+}
+
+/// What a server says of itself in reply to the identity probe.
+#[derive(Clone, Copy)]
+pub(super) struct Identity {
+    pub(super) role: Role,
+    pub(super) stamp: Stamp,
+    /// It has `min-replicas-to-write` set, or does not tell.
+    pub(super) may_need_replicas: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Role {
+    Primary,
+    Replica,
+}
+
+impl Role {
+    fn named(name: &str) -> Self {
+        if name == "master" { Self::Primary } else { Self::Replica }
     }
 }
 
@@ -35,34 +62,27 @@ impl Stamps {
         }
     }
 
-    /// The stamp of the server, if it is a primary.
-    pub(super) fn read_identity(self, answer: &Reply) -> Result<Stamp, Error> {
-        let (role, stamp) = match (self, answer) {
-            (Self::Checked, Reply::Bytes(_)) => read_info(answer.as_str().unwrap_or_default())?,
-            (Self::Ignored, Reply::Array(_)) => {
-                (hello_field(answer, "role").or(Some("master")), Some(Stamp::ANY))
-            }
+    pub(super) fn read_identity(self, answer: &Reply) -> Result<Identity, Error> {
+        match (self, answer) {
+            (Self::Checked, Reply::Bytes(_)) => read_info(answer.as_str().unwrap_or_default()),
+            (Self::Ignored, Reply::Array(_)) => Ok(Identity {
+                role: hello_field(answer, "role").map_or(Role::Primary, Role::named),
+                stamp: Stamp::ANY,
+                may_need_replicas: true,
+            }),
             (Self::Checked, _) if answer.is_error("NOPERM") => {
-                return Err(no_stamp(ErrorKind::Denied, "denies INFO", "grant `+info`"));
+                Err(no_stamp(ErrorKind::Denied, "denies INFO", "grant `+info`"))
             }
             (Self::Checked, _) if answer.is_error("ERR unknown") => {
-                return Err(no_stamp(ErrorKind::Denied, "has no command INFO", "enable that"));
+                Err(no_stamp(ErrorKind::Denied, "has no command INFO", "enable that"))
             }
-            _ => return Err(unexpected(answer)),
-        };
-        match (role, stamp) {
-            (Some("master"), Some(stamp)) => Ok(stamp),
-            (Some("master") | None, _) => Err(no_stamp(
-                ErrorKind::Config,
-                "tells no role or no real `master_replid` in INFO",
-                "use a service that does",
-            )),
-            (Some(_), _) => Err(Error::new(
-                ErrorKind::Unavailable,
-                "the server is a replica; cascache needs the primary",
-            )),
+            _ => Err(unexpected(answer)),
         }
     }
+}
+
+pub(super) fn not_the_primary() -> Error {
+    Error::new(ErrorKind::Unavailable, "the server is a replica; cascache needs the primary")
 }
 
 fn no_stamp(kind: ErrorKind, problem: &str, cure: &str) -> Error {
@@ -73,28 +93,40 @@ fn no_stamp(kind: ErrorKind, problem: &str, cure: &str) -> Error {
     Error::new(kind, message)
 }
 
-/// The role and the stamp in a reply to `INFO replication`.
-fn read_info(info: &str) -> Result<(Option<&str>, Option<Stamp>), Error> {
+/// Reads a reply to `INFO replication` in one pass, since every pipeline has one.
+fn read_info(info: &str) -> Result<Identity, Error> {
     let mut role = None;
+    let mut good_replicas = None;
+    let mut stamp = None;
     // The id comes after the other lines, in Redis and in Valkey.
     for line in info.lines() {
         if let Some(id) = line.strip_prefix("master_replid:") {
-            return Ok((role, stamp_of(id)));
+            stamp = Stamp::of_id(id);
+            break;
         }
-        role = role.or(line.strip_prefix("role:"));
-        // Such a primary refuses writes but serves reads, and may well have been deposed.
-        if line == "min_slaves_good_slaves:0" && role == Some("master") {
-            let message =
-                "the server has lost all the replicas that `min-replicas-to-write` asks for";
-            return Err(Error::new(ErrorKind::Unavailable, message));
-        }
+        role = role.or_else(|| line.strip_prefix("role:").map(Role::named));
+        good_replicas = good_replicas.or(line.strip_prefix("min_slaves_good_slaves:"));
     }
-    Ok((role, None))
+    match (role, stamp) {
+        // Such a primary refuses writes but serves reads, and may well have been deposed.
+        (Some(Role::Primary), _) if good_replicas == Some("0") => Err(Error::new(
+            ErrorKind::Unavailable,
+            "the server has lost all the replicas that `min-replicas-to-write` asks for",
+        )),
+        (Some(role), Some(stamp)) => {
+            Ok(Identity { role, stamp, may_need_replicas: good_replicas.is_some() })
+        }
+        (Some(Role::Replica), None) => Err(not_the_primary()),
+        _ => Err(no_stamp(
+            ErrorKind::Config,
+            "tells no role or no real `master_replid` in INFO",
+            "use a service that does",
+        )),
+    }
 }
 
-fn stamp_of(replication_id: &str) -> Option<Stamp> {
-    let bits = u64::from_str_radix(replication_id.get(..16)?, 16).ok()?;
-    Some(Stamp(bits.to_be_bytes())).filter(|stamp| *stamp != Stamp::ANY)
+pub(super) fn info_field<'a>(info: &'a Reply, name: &str) -> Option<&'a str> {
+    info.as_str()?.lines().find_map(|line| line.strip_prefix(name)?.strip_prefix(':'))
 }
 
 pub(super) fn hello_field<'a>(hello: &'a Reply, name: &str) -> Option<&'a str> {

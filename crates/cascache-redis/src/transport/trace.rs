@@ -21,7 +21,7 @@ pub(super) enum Change<'a> {
 pub(super) fn trace(server: &Address, change: Change<'_>) {
     use tracing::{info, warn};
 
-    // They have no parent, since any caller may happen to be driving the connection.
+    // They have no parent, since they are of the connection and not of one call.
     match change {
         Change::ConnectionLost(error) => {
             warn!(target: "cascache", parent: None, %server, %error, "connection_lost")

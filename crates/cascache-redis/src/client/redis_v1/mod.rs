@@ -64,6 +64,9 @@ impl RedisRs {
 }
 
 fn address_of(server: &Server) -> Result<ConnectionAddr, Error> {
+    if let Some(path) = server.socket() {
+        return Ok(ConnectionAddr::Unix(path.to_owned()));
+    }
     let (host, port) = (server.host().to_owned(), server.port());
     match server.uses_tls() {
         false => Ok(ConnectionAddr::Tcp(host, port)),
@@ -108,10 +111,6 @@ impl Client for RedisRs {
                 .await;
             Ok(values.map_err(failure)?.into_iter().map(reply).collect())
         })
-    }
-
-    fn sends_from_any_task(&self) -> bool {
-        true
     }
 
     fn subscribe<'a>(

@@ -114,15 +114,21 @@ fn read_owners(slots: &Reply, speaker: &Address) -> Option<Owners<Address>> {
 fn is_cut_off(nodes: &Reply) -> bool {
     let primaries = node_lines(nodes).filter(|node| !node.slots.is_empty());
     let (failing, reached): (Vec<_>, Vec<_>) =
-        primaries.partition(|node| node.flags.contains("fail"));
+        primaries.partition(|node| node.has_flag("fail") || node.has_flag("fail?"));
     !failing.is_empty() && failing.len() >= reached.len()
 }
 
 /// One line of the reply to `CLUSTER NODES`.
 pub(in crate::transport) struct NodeLine<'a> {
-    pub(in crate::transport) flags: &'a str,
+    flags: &'a str,
     pub(in crate::transport) config_epoch: &'a str,
     pub(in crate::transport) slots: Vec<&'a str>,
+}
+
+impl NodeLine<'_> {
+    pub(in crate::transport) fn has_flag(&self, name: &str) -> bool {
+        self.flags.split(',').any(|flag| flag == name)
+    }
 }
 
 pub(in crate::transport) fn node_lines(reply: &Reply) -> impl Iterator<Item = NodeLine<'_>> {

@@ -165,8 +165,8 @@ mod tests {
         let vote =
             |port| if port == 0 { Vote::Silent } else { Vote::For(Address::new("host", port)) };
         votes.votes = ports.map(vote).into();
-        let followed = votes.decide(waited).map(|primary| primary.unwrap().port);
-        (followed, votes.majority().map(|address| address.port))
+        let followed = votes.decide(waited).map(|primary| primary.unwrap().port());
+        (followed, votes.majority().map(Address::port))
     }
 
     #[test]

@@ -14,6 +14,7 @@ use self::plan::{Place, Plan};
 use super::call::{Answer, Call, Outcome, Request, Route, ScriptBy};
 use super::fitness::Quirks;
 use super::size::MAX_WEIGHT;
+use super::stamp::not_the_primary;
 use super::window::Load;
 use super::{Stamp, unexpected};
 use crate::client::{Command, Reply};
@@ -125,6 +126,20 @@ impl Pipeline {
             });
         }
         news
+    }
+
+    /// Sends every call again, since the Cluster node at `address` has become a replica. Of its
+    /// `replies`, only the redirections count.
+    pub(super) fn redirect(self, replies: Vec<Reply>, address: &Address) {
+        let mut replies = reply_to_each(self.places, replies, &mut News::default()).into_iter();
+        for request in self.requests {
+            request.end(|mut call| {
+                if let Some(Ok(Reply::Error(line))) = replies.next() {
+                    follow_redirect(&mut call, &line, Some(address));
+                }
+                Outcome::Retry(Box::new(call), not_the_primary())
+            });
+        }
     }
 
     pub(super) fn fail(self, error: &Error) {

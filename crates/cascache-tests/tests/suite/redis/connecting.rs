@@ -19,6 +19,7 @@ for_each_client!(
     the_documented_acl_is_enough_in_a_cluster_and_under_sentinel,
     an_unfit_server_is_refused_with_the_cure,
     a_full_server_says_so,
+    a_unix_socket_serves_every_store,
     closing_a_cache_closes_only_a_connection_that_it_owns,
 );
 
@@ -40,6 +41,9 @@ async fn passwords_work_and_never_show(client: Client) {
         assert!(!format!("{refused:?}").contains("hunter2"));
         assert_says(refused, ErrorKind::Denied, "check the user and password");
     }
+    assert_says(client.to(&url(":hunter%32@")).connect().await, ErrorKind::Denied, "`%25`");
+    let beyond = url(":hunter2%40@").replace("/3", "/99");
+    assert_says(client.to(&beyond).connect().await, ErrorKind::Config, "has no database 99");
     let echoing = Server::with_config("rename-command AUTH \"\"");
     let refused =
         client.to(&echoing.url().replace("//", "//:hunter2@")).connect().await.unwrap_err();
@@ -184,6 +188,33 @@ fn bad_options_are_named() {
             "`tls_roots`",
         );
     });
+}
+
+async fn a_unix_socket_serves_every_store(client: Client) {
+    let folder = tempfile::tempdir().unwrap();
+    let socket = folder.path().join("redis.sock").display().to_string();
+    let server = Server::with_config(&format!("unixsocket {socket}\nrequirepass secret"));
+    let url = format!("unix://:secret@{socket}?db=2");
+    let own_client = match client {
+        Client::Fred => {
+            let url = format!("redis+unix://:secret@localhost{socket}");
+            let config = fred::prelude::Config::from_url(&url).unwrap();
+            Fred::configured_like(&fred::clients::Client::new(config, None, None, None))
+        }
+        Client::RedisRs => {
+            let url = format!("unix://{socket}?pass=secret");
+            RedisRs::configured_like(&redis::Client::open(url).unwrap())
+        }
+    };
+    exercise(&cache_on(&own_client.timeout(PATIENCE).connect().await.unwrap())).await;
+
+    let redis = client.connect(&url).await;
+    let near = Cache::builder("near").build(redis.near(Json, 10)).unwrap();
+    eventually(async || server.info("pubsub_channels") == "1" && !server.info("db2").is_empty())
+        .await;
+    exercise(&near).await;
+    let missing = client.to(&url.replace("redis.sock", "other.sock")).connect().await;
+    assert_says(missing, ErrorKind::Unavailable, "`unixsocket`");
 }
 
 async fn a_full_server_says_so(client: Client) {

@@ -20,6 +20,7 @@ for_each_client!(
     a_blocked_runtime_is_not_held_against_the_server,
     a_runtime_that_nobody_drives_is_named_in_a_timeout,
     a_connection_on_its_own_thread_needs_no_runtime_and_outlives_any,
+    a_caller_with_no_budget_left_wedges_nobody,
 );
 
 fn runtime() -> Runtime {
@@ -107,4 +108,29 @@ async fn a_connection_on_its_own_thread_needs_no_runtime_and_outlives_any(client
     std::thread::spawn(work).join().unwrap();
     eventually(async || server.info("connected_clients") == "1").await;
     assert_eq!(server.run(&["GET", "cas:v1:state:{1d}:i:1:n:k"]), "1");
+}
+
+async fn a_caller_with_no_budget_left_wedges_nobody(client: Client) {
+    let server = Server::start();
+    let redis = client.to(&server.url()).own_thread().connect().await.unwrap();
+    let cache = super::cache_on(&redis);
+    // Tokio gives a task 128 units, and puts off the wake-ups of one that has none left.
+    for spent in 120..=128 {
+        cache.get("k").await.unwrap();
+        let caller = cache.clone();
+        let (has_polled, polled) = tokio::sync::oneshot::channel();
+        let (_unblock, blocked) = std::sync::mpsc::channel::<()>();
+        std::thread::spawn(move || {
+            runtime().block_on(async {
+                for _ in 0..spent {
+                    tokio::task::consume_budget().await;
+                }
+                let _ = poll_once(pin!(caller.get("k"))).await;
+                has_polled.send(()).unwrap();
+                let _ = blocked.recv();
+            })
+        });
+        polled.await.unwrap();
+        assert_eq!(cache.get("k").await.unwrap(), None);
+    }
 }
