@@ -48,8 +48,8 @@ pub use records::RedisRecords;
 #[doc(hidden)]
 pub mod internal {
     pub use crate::board::decode_any as decode_board_bytes;
-    pub use crate::records::WriteQueue;
     pub use crate::records::decode_any as decode_record;
+    pub use crate::records::{Draining, WriteQueue};
     pub use crate::transport::{
         Arg, Backoff, Op, Router, Scan, Script, SizeEstimate, number, unexpected,
     };

@@ -13,6 +13,7 @@ pub(crate) mod write;
 
 use std::fmt;
 use std::marker::PhantomData;
+use std::ops::Deref;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
@@ -64,7 +65,8 @@ pub(crate) struct Policy<V> {
 struct Core<V> {
     store: Box<dyn Store<V>>,
     scope: Scope,
-    flights: Flights<Loaded<V>>,
+    /// Behind a trait object, so that `Cache<V>` is `Send` and `Sync` with no bound `V: Sync`.
+    flights: Box<dyn Deref<Target = Flights<Loaded<V>>> + Send + Sync>,
     expiry: Expiry<V>,
     guards: Guards<V>,
     sources: Declared,
@@ -89,8 +91,8 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
 
     pub(crate) fn new(store: Box<dyn Store<V>>, scope: Scope, policy: Policy<V>) -> Self {
         let Policy { expiry, guards, sources, hold_ttl, enabled } = policy;
-        let (flights, is_plain) =
-            (Flights::new(scope.clone()), guards.is_empty() && sources.is_empty());
+        let flights = Box::new(Box::new(Flights::new(scope.clone())));
+        let is_plain = guards.is_empty() && sources.is_empty();
         let (closed, store_closed, gauged) = Default::default();
         let core = Core {
             store,

@@ -1,12 +1,12 @@
 //! What all the stores of one connection share, and how it is closed.
 
 use std::fmt;
+use std::pin::Pin;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use cascache_core::Error;
-use cascache_core::backend::BoxFuture;
 use cascache_core::internal::Mutex;
 use futures_util::future::{join, join_all};
 
@@ -34,8 +34,11 @@ pub(super) struct Shared {
 pub trait WriteQueue: Send + Sync {
     /// Takes no more writes, and waits up to `limit` for those that are queued. The error names the
     /// keys of any that were not written.
-    fn drain(&self, limit: Duration) -> BoxFuture<'_, Result<(), Error>>;
+    fn drain(&self, limit: Duration) -> Draining<'_>;
 }
+
+/// It is `Sync` so that the future of `Redis::close` is.
+pub type Draining<'a> = Pin<Box<dyn Future<Output = Result<(), Error>> + Send + Sync + 'a>>;
 
 #[derive(Debug, Clone, Copy)]
 enum Ownership {

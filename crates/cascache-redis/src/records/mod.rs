@@ -25,7 +25,7 @@ use cascache_wire::internal::Annotated;
 use smallvec::SmallVec;
 
 pub(crate) use self::backend::Backend;
-pub use self::backend::WriteQueue;
+pub use self::backend::{Draining, WriteQueue};
 pub use self::format::decode_any;
 pub use self::inspect::{Contents, InspectedSource, Inspection, Value};
 pub(crate) use self::lookup::discard_op;

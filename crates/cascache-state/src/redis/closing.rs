@@ -5,22 +5,25 @@ use std::mem;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
-use cascache_core::backend::BoxFuture;
 use cascache_core::internal::sleep;
 use cascache_core::{Error, ErrorKind};
 use smol_str::SmolStr;
 
 use super::engine::Engine;
 use super::kind::Kind;
-use super::transport::{Backoff, WriteQueue};
+use super::transport::{Backoff, Draining, WriteQueue};
 
 impl<K: Kind> Engine<K> {
     /// Each lost write is reported once, by a call that runs to its end.
     pub(super) async fn close(&self) -> Result<(), Error> {
         self.begin_closing();
-        let (mut has_ended, limit) =
-            (self.has_ended.subscribe(), self.backing.close_timeout + self.backing.timeout);
-        drop(self.transport.timeout(limit, has_ended.wait_for(|has_ended| *has_ended)).await?);
+        let mut has_ended = self.has_ended.subscribe();
+        // `wait_for` gives a lock guard, which must not get out of this block: it is not `Send`.
+        let ended = async {
+            let _ = has_ended.wait_for(|has_ended| *has_ended).await;
+        };
+        let limit = self.backing.close_timeout + self.backing.timeout;
+        self.transport.timeout(limit, ended).await?;
         report(mem::take(&mut self.dropped_while_closing.lock()))
     }
 
@@ -31,7 +34,7 @@ impl<K: Kind> Engine<K> {
 }
 
 impl<K: Kind> WriteQueue for Engine<K> {
-    fn drain(&self, limit: Duration) -> BoxFuture<'_, Result<(), Error>> {
+    fn drain(&self, limit: Duration) -> Draining<'_> {
         Box::pin(async move {
             self.refuses_writes.store(true, SeqCst);
             // A write that came just before has been counted by the time it lets go of its lane.

@@ -7,7 +7,9 @@ use cascache_core::Error;
 use cascache_core::backend::Token;
 pub(super) use cascache_redis::Redis;
 pub(super) use cascache_redis::client::Reply;
-pub(super) use cascache_redis::internal::{Backoff, Op, Script, WriteQueue, number, unexpected};
+pub(super) use cascache_redis::internal::{
+    Backoff, Draining, Op, Script, WriteQueue, number, unexpected,
+};
 use cascache_redis::internal::{Router, Scan, SizeEstimate, drain_on_close, router};
 
 /// The connection of one piece of state.
