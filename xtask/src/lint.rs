@@ -21,6 +21,7 @@ pub(crate) fn run() -> Result<()> {
     in_example("fmt --check").run()?;
     in_example("clippy --all-targets -- --deny warnings").run()?;
     crate::layers::check()?;
+    crate::api::check()?;
     check_feature_sets()?;
     check_lean_builds()?;
     cargo("doc --workspace --exclude fleet --exclude lab --exclude xtask --all-features --no-deps")

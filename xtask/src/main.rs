@@ -1,5 +1,7 @@
 //! The development tasks: `cargo xtask <task>`.
 
+mod api;
+mod bounds;
 mod compat;
 mod layers;
 mod lint;
@@ -8,6 +10,7 @@ mod package;
 mod server;
 mod shell;
 
+use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Result, bail};
@@ -17,9 +20,12 @@ use crate::shell::{Run, cargo, in_example, root};
 const USAGE: &str = "\
 usage: cargo xtask <task>
 
-  test [--valkey]           all tests; with --valkey, the Redis suites on the pinned Valkey
-  lint                      rustfmt, clippy, layers, feature sets, dependency trees and rustdoc
-  compat                    the last release's programs, stored data and processes, on this checkout
+  test [--valkey|--redis]   all tests; with a flag, the Redis suites on the pinned Valkey or Redis
+  lint                      rustfmt, clippy, layers, feature sets, dependency trees, rustdoc,
+                            and that the test of auto traits names the whole API
+  compat                    every release's programs, stored data and processes, on this checkout
+                            (needs PostgreSQL; also runs cargo-semver-checks if it is installed)
+  bounds                    build the crates on the oldest dependencies that they allow
   chaos [--quick] [--seed N] [--only TEXT]
                             count stale reads under faults; a full run rewrites the docs
   chaos --soak MINUTES [--seed N]
@@ -35,10 +41,12 @@ fn main() -> Result<()> {
     let args: Vec<_> = std::env::args().skip(1).collect();
     match &args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
         ["test"] => test(),
-        ["test", "--valkey"] => test_on_valkey(),
+        ["test", "--valkey"] => test_on(&server::pinned_valkey()?),
+        ["test", "--redis"] => test_on(&server::pinned_redis()?),
         ["lint"] => lint::run(),
         args @ ["chaos" | "bench", ..] => lab(args),
-        ["compat"] => lab(&["compat", "--quick"]).and_then(|()| compat::run_released_programs()),
+        ["compat"] => compat::run(),
+        ["bounds"] => bounds::check(),
         ["model"] => model::run(""),
         ["model", only] => model::run(only),
         ["example"] => example(),
@@ -60,28 +68,36 @@ fn test() -> Result<()> {
         .run()
 }
 
-fn test_on_valkey() -> Result<()> {
+fn test_on(server: &Path) -> Result<()> {
     cargo(TEST)
         .args(["--test", "suite", "--", "redis", "state::", TEST_THREADS])
-        .env(server::VARIABLE, server::pinned_valkey()?)
+        .env(server::VARIABLE, server)
         .run()
 }
 
 fn example() -> Result<()> {
-    // With the features of `test`, so that the two share their build of the tool.
+    in_example("test")
+        .env(server::VARIABLE, server::any()?)
+        .env("CASCACHE_TOOL", build_tool()?)
+        .run()
+}
+
+/// Builds the command-line tool, and returns the program.
+fn build_tool() -> Result<PathBuf> {
+    // With the features of `test`, so that the two share their build.
     cargo(TEST).args(["--test", "cli", "--no-run"]).run()?;
-    let tool = root().join("target/debug/cascache");
-    in_example("test").env(server::VARIABLE, server::any()?).env("CASCACHE_TOOL", tool).run()
+    Ok(root().join("target/debug/cascache"))
 }
 
 fn lab(args: &[&str]) -> Result<()> {
     // A quick run of anything but benchmarks looks for faults, not figures, and this way it builds fast.
     let profile = if args[0] != "bench" && args.contains(&"--quick") { "dev" } else { "release" };
     cargo("build --package fleet --package lab --profile").arg(profile).run()?;
-    let released_worker = compat::build_released_worker(profile)?;
-    Command::new(released_worker.with_file_name("lab"))
+    let releases = compat::build_released_workers(profile)?;
+    let folder = if profile == "dev" { "debug" } else { profile };
+    Command::new(root().join("target").join(folder).join("lab"))
         .args(args)
-        .env("RELEASED_WORKER", released_worker)
+        .env("CASCACHE_RELEASES", releases.join(" "))
         .env(server::VARIABLE, server::any()?)
         .run()
 }

@@ -1,10 +1,14 @@
 //! Running other programs.
 
-use std::path::Path;
+use std::env;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
+
+/// The example that has a workspace of its own.
+pub(crate) const EXAMPLE: &str = "examples/permissions";
 
 pub(crate) fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask is inside the workspace")
@@ -12,10 +16,10 @@ pub(crate) fn root() -> &'static Path {
 
 /// Cargo at the root of the workspace, with these space-separated arguments.
 pub(crate) fn cargo(args: &str) -> Command {
-    let mut command = Command::new(std::env::var_os("CARGO").unwrap_or("cargo".into()));
+    let mut command = Command::new(env::var_os("CARGO").unwrap_or("cargo".into()));
     command.current_dir(root()).args(args.split(' '));
     // What `cargo run` set for xtask would make build scripts think that their environment changed.
-    for (name, _) in std::env::vars_os() {
+    for (name, _) in env::vars_os() {
         if name.to_str().is_some_and(|name| {
             name.starts_with("CARGO_PKG_") || name.starts_with("CARGO_MANIFEST_")
         }) {
@@ -25,13 +29,16 @@ pub(crate) fn cargo(args: &str) -> Command {
     command
 }
 
-/// The same in the example that has a workspace of its own.
+/// The same in [`EXAMPLE`].
 pub(crate) fn in_example(args: &str) -> Command {
     let mut command = cargo(args);
+    command.current_dir(root().join(EXAMPLE)).env("CARGO_TARGET_DIR", root().join("target"));
     command
-        .current_dir(root().join("examples/permissions"))
-        .env("CARGO_TARGET_DIR", root().join("target"));
-    command
+}
+
+pub(crate) fn in_path(program: &str) -> Option<PathBuf> {
+    let folders = env::var_os("PATH")?;
+    env::split_paths(&folders).map(|folder| folder.join(program)).find(|path| path.is_file())
 }
 
 /// The metadata of each package of the workspace in `folder`.
@@ -43,6 +50,13 @@ pub(crate) fn packages(folder: &Path) -> Result<Vec<Value>> {
 /// The metadata of the crates that are published.
 pub(crate) fn published_crates() -> Result<Vec<Value>> {
     Ok(packages(root())?.into_iter().filter(|package| package["publish"].is_null()).collect())
+}
+
+/// The metadata of the published libraries of the workspace in `folder`.
+pub(crate) fn libraries(folder: &Path) -> Result<Vec<Value>> {
+    let is_library = |package: &Value| package["targets"][0]["kind"][0] == "lib";
+    let published = packages(folder)?.into_iter().filter(|package| package["publish"].is_null());
+    Ok(published.filter(is_library).collect())
 }
 
 pub(crate) fn text<'a>(metadata: &'a Value, field: &str) -> Result<&'a str> {

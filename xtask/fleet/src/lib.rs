@@ -6,22 +6,24 @@ pub mod crowd;
 pub mod samples;
 pub mod stopwatch;
 
+mod build;
 mod checker;
 mod database;
 mod journal;
 mod subject;
-#[cfg(feature = "unreleased")]
+#[cfg(feature = "derived")]
 mod views;
 mod worker;
 
-use std::process::{Child, Command, Stdio};
+use std::process::{Child, Stdio};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use rustix::process::{Pid, Signal, kill_process};
 use serde::{Deserialize, Serialize};
 use tempfile::TempDir;
 
+pub use self::build::Build;
 pub use self::checker::Totals;
 pub use self::journal::Tally;
 pub use self::subject::{Client, Topology, plain_fred};
@@ -77,32 +79,6 @@ pub enum Duty {
     Both,
     /// The same in two processes: it builds a cache, and then forks.
     BothAndFork,
-}
-
-/// The cascache that a worker is built on.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Build {
-    Checkout,
-    Released,
-}
-
-impl Build {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Checkout => "this checkout",
-            Self::Released => "the last release",
-        }
-    }
-
-    /// Its worker program.
-    pub fn command(self) -> Result<Command> {
-        Ok(Command::new(match self {
-            Self::Checkout => std::env::current_exe()?.with_file_name("worker"),
-            Self::Released => {
-                std::env::var_os("RELEASED_WORKER").context("no released worker was built")?.into()
-            }
-        }))
-    }
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
@@ -171,7 +147,7 @@ impl Fleet {
         let job = Job {
             seed: self.job.seed.wrapping_mul(1_000).wrapping_add(self.started),
             duty,
-            slowness: (self.members.len() as u32).div_ceil(3),
+            slowness: (self.members.len() as u32 / 3).max(1),
             ..self.job.clone()
         };
         let mut command = build.command()?;

@@ -19,7 +19,7 @@ use tokio::time::sleep;
 use crate::database::{Database, Row};
 use crate::journal::{Journal, TALLIES, Tally, now};
 use crate::subject::Subject;
-#[cfg(feature = "unreleased")]
+#[cfg(feature = "derived")]
 use crate::views::Views;
 use crate::{Duty, Job, Workload};
 
@@ -62,10 +62,10 @@ pub fn work(job: &str) -> Result<()> {
         if job.duty == Duty::BothAndFork { fork_after_building_a_cache(&mut job)? } else { None };
     let runtime =
         tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
-    #[allow(unused_variables, reason = "the last release has no views")]
+    #[allow(unused_variables, reason = "the first release has no views")]
     let (subject, redis) = runtime.block_on(Subject::connect(&job))?;
     let worker = Worker {
-        #[cfg(feature = "unreleased")]
+        #[cfg(feature = "derived")]
         views: match (&subject, redis) {
             (Subject::Cascache(rows), Some(redis)) if job.workload != Workload::Throughput => {
                 Some(Views::new(&job, &redis, rows)?)
@@ -125,7 +125,7 @@ fn resident_bytes() -> Option<u64> {
 }
 
 pub(crate) struct Worker {
-    #[cfg(feature = "unreleased")]
+    #[cfg(feature = "derived")]
     views: Option<Views>,
     subject: Subject,
     database: Database,
@@ -198,7 +198,7 @@ impl Worker {
                 self.read_many(cache, [(); 128].map(|()| self.key(random))).await;
             }
         }
-        #[cfg(feature = "unreleased")]
+        #[cfg(feature = "derived")]
         for views in self.views.iter().cycle().take(4) {
             views.read(self, self.key(random)).await;
         }
@@ -206,7 +206,7 @@ impl Worker {
 
     async fn write_some(&self, random: &mut Rng) {
         let keys = [(); 3].map(|()| self.key(random));
-        #[cfg(feature = "unreleased")]
+        #[cfg(feature = "derived")]
         if let (Some(views), 0) = (&self.views, random.u8(..8)) {
             views.write(self, keys[1]).await;
         }
@@ -319,9 +319,9 @@ impl Worker {
         Ok(rows)
     }
 
-    #[allow(unused_variables, reason = "the last release has no views")]
+    #[allow(unused_variables, reason = "the first release has no views")]
     async fn invalidate_views(&self, rows: &[u64]) {
-        #[cfg(feature = "unreleased")]
+        #[cfg(feature = "derived")]
         if let Some(views) = &self.views {
             views.invalidate_by_hand(rows).await;
         }
@@ -339,7 +339,7 @@ impl Worker {
             tallies[Tally::LocalHits as usize] = stats.local_hits;
             tallies[Tally::Errors as usize] = stats.errors;
         }
-        #[cfg(feature = "unreleased")]
+        #[cfg(feature = "derived")]
         if let Some([hits, local_hits]) = self.views.as_ref().map(Views::hits) {
             tallies[Tally::DerivedHits as usize] = hits;
             tallies[Tally::Hits as usize] += hits;

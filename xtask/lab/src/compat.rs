@@ -1,11 +1,11 @@
-//! The last release and this checkout, as real processes on one Redis.
+//! Each release and this checkout, as real processes on one Redis.
 
 use std::thread::sleep;
 use std::time::Duration;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, bail, ensure};
 use cascache_testkit::servers::Server;
-use fleet::{Build, Client, Duty, Fleet, Job, Topology, Workload};
+use fleet::{Build, Client, Duty, Fleet, Job, Tally, Topology, Workload};
 
 use crate::Plan;
 use crate::chaos::objection;
@@ -15,29 +15,48 @@ use crate::report::{Table, count};
 const LENGTH: Duration = Duration::from_secs(5);
 
 pub(crate) fn run(plan: &Plan) -> Result<()> {
-    let directions = [(Build::Released, Build::Checkout), (Build::Checkout, Build::Released)];
-    for (writer, reader) in directions {
-        let server = Server::start();
-        for (build, task) in [(writer, "store"), (reader, "open")] {
-            let status = build.command()?.args([task, &server.url()]).status()?;
-            ensure!(status.success(), "{} failed to {task} the samples", build.name());
-        }
-        println!("What {} stores opens in {}.", writer.name(), reader.name());
+    for (writer, reader) in directions() {
+        exchange_samples(writer, reader)?;
     }
+    run_mixed_fleets(plan)
+}
 
-    let mut table = Table::new(&["Topology", "Writer", "Readers", "Operations", "Stale reads"]);
+/// Each release as the writer with this checkout as the reader, and the other way round.
+fn directions() -> impl Iterator<Item = (Build, Build)> {
+    Build::releases().flat_map(|release| [(release, Build::Checkout), (Build::Checkout, release)])
+}
+
+fn exchange_samples(writer: Build, reader: Build) -> Result<()> {
+    let server = Server::start();
+    for (build, task) in [(writer, "store"), (reader, "open")] {
+        let status = build.command()?.args([task, &server.url()]).status()?;
+        ensure!(status.success(), "{build} failed to {task} the samples of {writer}");
+    }
+    println!("What {writer} stores opens in {reader}.");
+    Ok(())
+}
+
+fn run_mixed_fleets(plan: &Plan) -> Result<()> {
+    let mut table =
+        Table::new(&["Topology", "Writer", "Readers", "Operations", "Derived hits", "Stale reads"]);
     for topology in [Topology::Store, Topology::Near] {
-        for (writer, reader) in directions {
+        for (writer, reader) in directions() {
             let server = Server::start();
             let job = Job::new(topology, Client::Fred, Workload::Mixed, server.url(), plan.seed);
             let members = [(writer, Duty::Both), (reader, Duty::Read), (reader, Duty::Read)];
             let fleet = Fleet::of(job, &members)?;
             sleep(LENGTH);
             let totals = fleet.finish()?;
-            let [operations, stale] = [totals.operations(), totals.stale_reads].map(count);
-            table.row(&[topology.name(), writer.name(), reader.name(), &operations, &stale]);
+            table.row(&[
+                topology.name().to_owned(),
+                writer.to_string(),
+                reader.to_string(),
+                count(totals.operations()),
+                count(totals.of(Tally::DerivedHits)),
+                count(totals.stale_reads),
+            ]);
             if let Some(why) = objection(topology, &totals) {
-                anyhow::bail!("the run failed: {why}");
+                bail!("the run failed: {why}");
             }
         }
     }

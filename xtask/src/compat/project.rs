@@ -8,15 +8,19 @@ use std::process::Command;
 use anyhow::{Context, Result};
 use serde_json::Value;
 
+use super::release::Release;
 use crate::shell::{cargo, list, root, text};
 
+#[derive(Default)]
 pub(super) struct Project {
-    name: &'static str,
+    name: String,
+    folder: PathBuf,
     /// Where the cascache crates are taken from.
     crates: PathBuf,
     dependencies: BTreeMap<String, Dependency>,
     /// The features that the sources may test for. All are on.
     features: BTreeSet<String>,
+    build_script: Option<PathBuf>,
     targets: String,
 }
 
@@ -28,13 +32,19 @@ struct Dependency {
 }
 
 impl Project {
-    pub(super) fn new(name: &'static str, crates: &Path) -> Self {
-        let (dependencies, features, targets) = Default::default();
-        Self { name, crates: crates.to_owned(), dependencies, features, targets }
+    pub(super) fn new(purpose: &str, release: &Release, crates: &Path) -> Self {
+        Self {
+            // In one target folder, cargo would take two packages of one name for the same.
+            name: format!("{purpose}-{}", release.commit),
+            // As deep in the release as its crates, whose build scripts read files by relative paths.
+            folder: release.folder().join("generated").join(purpose),
+            crates: crates.to_owned(),
+            ..Self::default()
+        }
     }
 
-    pub(super) fn folder(&self) -> PathBuf {
-        root().join("target/compat").join(self.name)
+    pub(super) fn folder(&self) -> &Path {
+        &self.folder
     }
 
     /// Adds a dependency, as `cargo metadata` describes it.
@@ -54,6 +64,50 @@ impl Project {
         Ok(())
     }
 
+    /// Turns on a feature of `package`, whose sources this builds, with all that the feature needs.
+    pub(super) fn enable(&mut self, package: &Value, feature: &str) -> Result<()> {
+        for need in list(&package["features"], feature)?.iter().filter_map(Value::as_str) {
+            if let Some(name) = need.strip_prefix("dep:") {
+                let optional = list(package, "dependencies")?.iter().find(|it| it["name"] == name);
+                self.depend_on(optional.with_context(|| format!("`{name}` is no dependency"))?)?;
+            } else if let Some((name, feature)) = need.split_once('/') {
+                let dependency = self.dependencies.get_mut(name);
+                let dependency = dependency.with_context(|| format!("`{name}` is not enabled"))?;
+                dependency.features.insert(feature.to_owned());
+            } else {
+                self.enable(package, need)?;
+            }
+        }
+        self.features.insert(feature.to_owned());
+        Ok(())
+    }
+
+    /// Shares builds with today's packages that have these `dependencies`.
+    ///
+    /// Cargo builds a crate anew for each set of features, so this asks for the same set. It does so
+    /// through an empty package, since the sources may need other versions of the same crates.
+    pub(super) fn share_builds<'a>(
+        &mut self,
+        dependencies: impl IntoIterator<Item = &'a Value>,
+    ) -> Result<()> {
+        let mut empty = Self {
+            name: format!("{}-features", self.name),
+            folder: self.folder.with_extension("features"),
+            crates: self.crates.clone(),
+            ..Self::default()
+        };
+        dependencies.into_iter().try_for_each(|dependency| empty.depend_on(dependency))?;
+        let library = empty.folder.join("lib.rs");
+        empty.target("[lib]", "features", &library);
+        empty.write(root())?;
+        if !library.exists() {
+            fs::write(library, "")?;
+        }
+        let origin = format!("path = {:?}", empty.folder);
+        self.dependencies.insert(empty.name, Dependency { origin, ..Dependency::default() });
+        Ok(())
+    }
+
     fn dependency(&mut self, name: &str, version: &str) -> &mut Dependency {
         let origin = if name.starts_with("cascache") {
             format!("path = {:?}", self.crates.join(name))
@@ -68,12 +122,19 @@ impl Project {
         self.targets += &format!("{heading}\nname = {name:?}\npath = {path:?}\n\n");
     }
 
-    pub(super) fn write(&self) -> Result<()> {
-        let Self { name, targets, features, .. } = self;
-        let workspace = fs::read_to_string(root().join("Cargo.toml"))?;
-        let profiles = workspace.find("[profile").map_or("", |start| &workspace[start..]);
+    pub(super) fn build_script(&mut self, path: &Path) {
+        self.build_script = Some(path.to_owned());
+    }
+
+    /// Writes it with the versions and profiles of today's `workspace`, to share builds with that.
+    pub(super) fn write(&self, workspace: &Path) -> Result<()> {
+        let Self { name, folder, targets, features, .. } = self;
+        let model = fs::read_to_string(workspace.join("Cargo.toml"))?;
+        let profiles = model.find("[profile").map_or("", |start| &model[start..]);
+        let build = self.build_script.as_ref().map_or("false".into(), |path| format!("{path:?}"));
         let mut manifest = format!(
-            "[workspace]\n\n[package]\nname = {name:?}\nedition = \"2024\"\n\n{targets}{profiles}\n\
+            "[workspace]\n\n[package]\nname = {name:?}\nedition = \"2024\"\nbuild = {build}\n\n\
+             {targets}{profiles}\n\
              [lints.rust]\nunexpected_cfgs = \"allow\"\ndead_code = \"allow\"\n\n[features]\ndefault = {:?}\n",
             Vec::from_iter(features)
         );
@@ -85,10 +146,9 @@ impl Project {
                 Vec::from_iter(features)
             );
         }
-        fs::create_dir_all(self.folder())?;
-        // With today's versions and profiles, most dependencies are built already.
-        fs::copy(root().join("Cargo.lock"), self.folder().join("Cargo.lock"))?;
-        Ok(fs::write(self.folder().join("Cargo.toml"), manifest)?)
+        fs::create_dir_all(folder)?;
+        fs::copy(workspace.join("Cargo.lock"), folder.join("Cargo.lock"))?;
+        Ok(fs::write(folder.join("Cargo.toml"), manifest)?)
     }
 
     pub(super) fn cargo(&self, args: &str) -> Command {

@@ -1,58 +1,54 @@
-//! The files of the last release.
+//! A release, and its files from git history.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result};
 
 use crate::shell::{Run, root};
 
-pub(super) const COMMIT: &str = "d32e035";
+/// Its blocks build on each other, so they are no doctests. The release's suite runs them.
+const TUTORIAL: &str = "docs/getting-started.md";
 
-/// The tests of the release that pinned a wrong result, and what was wrong with it.
-pub(super) const OUTDATED_TESTS: [(&str, &str); 2] = [
-    (
-        "lost_pushes_and_an_overflowing_log_are_safe",
-        "it counts one log entry for each of 1,500 concurrent invalidations, which now share entries",
-    ),
-    (
-        "an_outage_sends_one_load_at_a_time_and_none_from_before_the_call",
-        "with Redis down, callers waited for a load that they could not take, and for ever if it hung",
-    ),
-];
+pub(super) struct Release {
+    pub(super) commit: &'static str,
+    /// The features of `xtask/fleet` that build on it.
+    pub(super) offers: &'static [&'static str],
+}
 
-pub(super) struct Release(PathBuf);
+pub(super) struct OutdatedTest {
+    pub(super) name: &'static str,
+    /// The commits of the releases in which it is left out.
+    pub(super) releases: &'static [&'static str],
+    pub(super) reason: &'static str,
+}
 
 impl Release {
-    pub(super) fn extract() -> Result<Self> {
-        let folder = root().join("target/compat").join(COMMIT);
-        let archive = folder.with_extension("tar");
-        fs::create_dir_all(&folder)?;
+    /// Where `extract` puts its files.
+    pub(super) fn folder(&self) -> PathBuf {
+        root().join("target/compat").join(self.commit)
+    }
+
+    pub(super) fn extract(&self) -> Result<()> {
+        let archive = self.folder().with_extension("tar");
+        fs::create_dir_all(self.folder())?;
         // The files get the commit's time, so that cargo builds them only once.
-        git(&["archive", COMMIT, "--output"])
+        git(&["archive", self.commit, "--output"])
             .arg(&archive)
             .read()
-            .with_context(|| format!("this needs a clone whose history has {COMMIT}"))?;
-        Command::new("tar").arg("-xf").arg(archive).current_dir(&folder).read()?;
-        Ok(Self(folder))
-    }
-
-    pub(super) fn root(&self) -> &Path {
-        &self.0
-    }
-
-    pub(super) fn crates(&self) -> PathBuf {
-        self.0.join("crates")
+            .with_context(|| format!("this needs a clone whose history has {}", self.commit))?;
+        Command::new("tar").arg("-xf").arg(archive).current_dir(self.folder()).read()?;
+        Ok(())
     }
 
     /// A library whose doctests are the Rust in the release's manual and API docs.
     pub(super) fn doctests(&self) -> Result<String> {
         let mut library = String::new();
-        for path in git(&["ls-tree", "-r", "--name-only", COMMIT]).read()?.lines() {
-            let source = fs::read_to_string(self.0.join(path))?;
+        for path in git(&["ls-tree", "-r", "--name-only", self.commit]).read()?.lines() {
+            let source = fs::read_to_string(self.folder().join(path))?;
             let markdown = match path.rsplit_once('.') {
-                Some((_, "md")) => source,
+                Some((_, "md")) if path != TUTORIAL => source,
                 Some((_, "rs")) if path.starts_with("crates/") => doc_comments(&source),
                 _ => continue,
             };

@@ -99,6 +99,7 @@ pub(super) async fn sources_and_keys(bench: &mut Comparisons<'_>) -> Result<()> 
 
 pub(super) async fn against_the_release(bench: &mut Comparisons<'_>) -> Result<()> {
     let server = Server::start();
+    let release = Build::last_release();
     for (name, task) in [
         ("`MemoryStore` hit, no sources", "memory"),
         ("`MemoryStore`, 10% invalidate and reload, no sources", "reload"),
@@ -120,9 +121,9 @@ pub(super) async fn against_the_release(bench: &mut Comparisons<'_>) -> Result<(
         };
         bench
             .compare(
-                work(name, "the last release"),
+                work(name, release.to_string()),
                 async || time(Build::Checkout),
-                async || time(Build::Released),
+                async || time(release),
             )
             .await;
     }

@@ -35,6 +35,7 @@ pub(super) fn measure(plan: &Plan) -> Result<String> {
         "Longest `invalidate`",
         "Reads served from memory",
     ]);
+    let release = Build::last_release();
     let length = Duration::from_secs(if plan.depth == Depth::Quick { 2 } else { 8 });
     for (nodes, rate, first) in [
         (10, 50, FirstNode::Works),
@@ -45,7 +46,7 @@ pub(super) fn measure(plan: &Plan) -> Result<String> {
         (100, 50, FirstNode::Stalls),
     ] {
         let ours = run(Build::Checkout, nodes, rate, first, length)?;
-        let released = run(Build::Released, nodes, rate, first, length)?;
+        let released = run(release, nodes, rate, first, length)?;
         let both = |show: fn(&Figures) -> String| format!("{} ({})", show(&ours), show(&released));
         table.row(&[
             format!("{nodes}{}", if first == FirstNode::Stalls { ", one stalls" } else { "" }),
@@ -56,7 +57,7 @@ pub(super) fn measure(plan: &Plan) -> Result<String> {
             both(|it| format!("{:.0}%", 100.0 * it.local_share)),
         ]);
     }
-    Ok(table.into_markdown())
+    Ok(format!("Figures in brackets are for {release}.\n\n{}", table.into_markdown()))
 }
 
 fn run(

@@ -5,6 +5,7 @@ mod faults;
 mod overlap;
 mod soak;
 
+use std::iter::repeat;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
@@ -28,7 +29,7 @@ const LEAST_LOCAL_SHARE: f64 = 0.25;
 enum Members {
     Three,
     Thirty,
-    BothReleases,
+    MixedReleases,
 }
 
 impl Members {
@@ -36,18 +37,20 @@ impl Members {
         match self {
             Self::Three => "",
             Self::Thirty => ", 30 nodes",
-            Self::BothReleases => ", both releases",
+            Self::MixedReleases => ", mixed releases",
         }
     }
 
     fn list(self) -> Vec<(Build, Duty)> {
-        let [new, released] = [Build::Checkout, Build::Released].map(|build| (build, Duty::Both));
-        match self {
-            Self::Three => vec![new; 3],
-            Self::Thirty => vec![new; 30],
+        let builds = match self {
+            Self::Three => vec![Build::Checkout; 3],
+            Self::Thirty => vec![Build::Checkout; 30],
             // Enough nodes for the new ones to stop acknowledging each entry.
-            Self::BothReleases => [[released, new, new, new, new]; 2].concat(),
-        }
+            Self::MixedReleases => {
+                Build::releases().chain(repeat(Build::Checkout)).take(10).collect()
+            }
+        };
+        builds.into_iter().map(|build| (build, Duty::Both)).collect()
     }
 }
 
@@ -59,7 +62,7 @@ fn scenarios(plan: &Plan) -> Vec<(Members, Topology, Client, Fault)> {
     let faults =
         [Fault::None, Fault::LostReplies, Fault::Rollback, Fault::KilledClients, Fault::FrozenNode];
     for members in
-        [Members::Thirty, Members::BothReleases].into_iter().filter(|_| plan.depth == Depth::Full)
+        [Members::Thirty, Members::MixedReleases].into_iter().filter(|_| plan.depth == Depth::Full)
     {
         let clients = [Client::Fred, Client::RedisRs].into_iter().cycle();
         scenarios.extend(

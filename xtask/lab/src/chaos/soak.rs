@@ -18,12 +18,6 @@ const FULL_LENGTH: Duration = Duration::from_mins(30);
 const FULL_OPERATIONS: u64 = 100_000_000;
 /// The control ends at its first stale read, or fails after this long.
 const CONTROL_LENGTH: Duration = Duration::from_mins(3);
-/// Only the last is ever killed, so that the memory of the others can be followed.
-const MEMBERS: [(Build, Duty); 3] = [
-    (Build::Checkout, Duty::BothAndFork),
-    (Build::Released, Duty::Both),
-    (Build::Checkout, Duty::Both),
-];
 /// A worker's memory is judged once it has lived this many periods of ten seconds.
 const PERIODS_TO_JUDGE: usize = 24;
 const MIB: f64 = (1 << 20) as f64;
@@ -152,7 +146,7 @@ fn run_stage(
         let mut job =
             Job::new(topology, client, Workload::Soak, deployment.url(), random.u32(..).into());
         job.prefix = index.to_string();
-        Fleet::of(job, &MEMBERS)
+        Fleet::of(job, &members())
     };
     let mut fleets = kinds.iter().enumerate().map(start).collect::<Result<Vec<_>>>()?;
     let (schedule, victims) = (Schedule::default(), &deployment.victims());
@@ -196,11 +190,19 @@ fn run_stage(
     Ok(Stage { totals, schedule, most_keys })
 }
 
+/// Only the last is ever killed, so that the memory of the others can be followed.
+fn members() -> Vec<(Build, Duty)> {
+    let mut members = vec![(Build::Checkout, Duty::BothAndFork)];
+    members.extend(Build::releases().map(|release| (release, Duty::Both)));
+    members.push((Build::Checkout, Duty::Both));
+    members
+}
+
 fn harm_worker(fleet: &mut Fleet, random: &mut Rng) -> Result<()> {
     match random.bool() {
-        true => fleet.replace(MEMBERS.len() - 1),
+        true => fleet.replace(fleet.size() - 1),
         false => fleet
-            .freeze(random.usize(..MEMBERS.len()), Duration::from_millis(random.u64(100..2_000))),
+            .freeze(random.usize(..fleet.size()), Duration::from_millis(random.u64(100..2_000))),
     }
 }
 

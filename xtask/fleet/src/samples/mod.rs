@@ -1,5 +1,8 @@
 //! One sample of everything that is stored in Redis, for one release to write and another to open.
 
+mod annotated;
+mod typed;
+
 use std::collections::BTreeMap;
 use std::convert::Infallible;
 use std::time::Duration;
@@ -9,6 +12,8 @@ use cascache::codec::{Cbor, Compressed, Json, MessagePack};
 use cascache::state::{Backing, Options, RedisCounters, RedisMemberSets, RedisValues};
 use cascache::{BatchEntries, Cache, Composed, Redis, SeedOnWrite};
 
+use self::annotated::Annotated;
+
 type Value = BTreeMap<String, Option<Vec<u64>>>;
 
 const KEYS: [&str; 2] = ["a", "{ключ}:*"];
@@ -16,6 +21,12 @@ const HELD: &str = "held";
 
 fn value(key: &str) -> Value {
     Value::from([(key.repeat(100), Some(vec![u64::MAX])), ("nothing".into(), None)])
+}
+
+async fn fill(cache: &Cache<Value>) -> Result<()> {
+    let rows = KEYS.map(|key| (key.to_owned(), value(key)));
+    cache.get_or_load_many(&KEYS, |_| async { Ok::<_, Infallible>(rows.clone()) }).await?;
+    Ok(())
 }
 
 struct Samples {
@@ -27,12 +38,11 @@ struct Samples {
 }
 
 impl Samples {
-    async fn connect(url: &str) -> Result<Self> {
-        let redis = Redis::connect(url).await?;
+    fn new(redis: &Redis) -> Result<Self> {
         let builder = |namespace| Cache::builder(namespace).hold_ttl(Duration::from_secs(600));
         let composed = || Composed::new(redis.provider(), Json).gen_store(redis.gen_store());
         let only_batches = BatchEntries::new().seed_on_write(SeedOnWrite::Off);
-        let backing = || Backing::new(&redis, "state");
+        let backing = || Backing::new(redis, "state");
         Ok(Self {
             caches: vec![
                 builder("json").build(redis.store(Json))?,
@@ -53,10 +63,10 @@ impl Samples {
 /// Writes the samples.
 #[tokio::main]
 pub async fn store(url: &str) -> Result<()> {
-    let Samples { caches, values, integers, floats, sets } = Samples::connect(url).await?;
+    let redis = Redis::connect(url).await?;
+    let Samples { caches, values, integers, floats, sets } = Samples::new(&redis)?;
     for cache in caches {
-        let rows = KEYS.map(|key| (key.to_owned(), value(key)));
-        cache.get_or_load_many(&KEYS, |_| async { Ok::<_, Infallible>(rows.clone()) }).await?;
+        fill(&cache).await?;
         ensure!(cache.write_with(HELD, || async { Err::<(), _>(()) }).await.is_err());
     }
     for key in KEYS {
@@ -65,13 +75,16 @@ pub async fn store(url: &str) -> Result<()> {
         floats.increment(key, 0.1).await?;
         sets.add(key, key).await?;
     }
+    typed::store(&redis).await?;
+    Annotated::new(&redis)?.store().await?;
     Ok(values.close().await?)
 }
 
 /// Fails unless all the samples are there, and whole.
 #[tokio::main]
 pub async fn open(url: &str) -> Result<()> {
-    let Samples { caches, values, integers, floats, sets } = Samples::connect(url).await?;
+    let redis = Redis::connect(url).await?;
+    let Samples { caches, values, integers, floats, sets } = Samples::new(&redis)?;
     for cache in caches {
         let (name, found) = (cache.namespace(), cache.get_many(&KEYS).await?.found);
         ensure!(KEYS.iter().all(|key| found.get(*key) == Some(&value(key))), "`{name}` is lost");
@@ -86,5 +99,6 @@ pub async fn open(url: &str) -> Result<()> {
         ensure!(floats.get(key).await? == Some(0.1), "a float is lost");
         ensure!(sets.list(key).await? == [key], "a set is lost");
     }
-    Ok(())
+    typed::open(&redis).await?;
+    Annotated::new(&redis)?.open().await
 }

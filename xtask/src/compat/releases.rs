@@ -1,0 +1,23 @@
+//! The list of releases. To add one, add its line.
+
+use super::release::{OutdatedTest, Release};
+
+/// The oldest comes first.
+pub(super) const RELEASES: &[Release] = &[
+    Release { commit: "d32e035", offers: &[] },
+    Release { commit: "7c5d4bb", offers: &["derived"] },
+];
+
+/// The released tests that pinned a wrong result.
+pub(super) const OUTDATED_TESTS: &[OutdatedTest] = &[
+    OutdatedTest {
+        name: "lost_pushes_and_an_overflowing_log_are_safe",
+        releases: &["d32e035"],
+        reason: "it counts one log entry for each of 1,500 concurrent invalidations, which now share entries",
+    },
+    OutdatedTest {
+        name: "an_outage_sends_one_load_at_a_time_and_none_from_before_the_call",
+        releases: &["d32e035"],
+        reason: "with Redis down, callers waited for a load that they could not take, and for ever if it hung",
+    },
+];
