@@ -7,6 +7,7 @@ use crate::cache::Policy;
 use crate::cache::expiry::Expiry;
 use crate::cache::guard::Guards;
 use crate::derived::Declared;
+use crate::follow::{Followable, Gates};
 use crate::key::check_namespace;
 use crate::{Cache, Clock, Error, Hooks, IntoStore, Verdict};
 
@@ -29,6 +30,9 @@ pub struct Builder<V> {
     expiry: Expiry<V>,
     guards: Guards<V>,
     sources: Declared,
+    /// Those of the sources.
+    gates: Gates,
+    tables: Vec<Box<dyn Followable>>,
     hold_ttl: Duration,
     enabled: bool,
 }
@@ -41,6 +45,8 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
             expiry: Expiry { ttl_for: None, jitter: 0.0 },
             guards: Guards { single: None, batch: None },
             sources: Declared::default(),
+            gates: Gates::default(),
+            tables: Vec::new(),
             hold_ttl: Duration::from_secs(10),
             enabled: true,
         }
@@ -66,6 +72,17 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
         self
     }
 
+    /// Has the database itself say when to invalidate: each row of `table` that anybody inserts,
+    /// updates or deletes invalidates its key. Call it once for each table that the loader reads.
+    ///
+    /// While the cache is further behind than the database's `max_lag`, reads miss and store nothing.
+    /// So do those of every cache that has this one as a [source](Self::source). See `Postgres`, under
+    /// the feature `postgres`.
+    pub fn follows(mut self, table: impl Followable) -> Self {
+        self.tables.push(Box::new(table));
+        self
+    }
+
     /// Declares that values of this cache may be [derived](Cache::get_or_derive) from `cache`, and so
     /// from the sources of that one.
     ///
@@ -79,6 +96,9 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
         cache: &Cache<W, K>,
     ) -> Self {
         self.sources.add(cache.erased(), cache.sources());
+        if let Some(gates) = cache.gates() {
+            self.gates.add_all(gates);
+        }
         self
     }
 
@@ -191,8 +211,8 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
     ///
     /// # Errors
     ///
-    /// [`ErrorKind::Config`](crate::ErrorKind::Config), naming the option that is out of range, or the
-    /// source that cannot be one.
+    /// [`ErrorKind::Config`](crate::ErrorKind::Config), naming the option that is out of range, the
+    /// source that cannot be one, or the table that is named wrongly.
     pub fn build(mut self, store: impl IntoStore<V>) -> Result<Cache<V>, Error> {
         check_namespace(&self.namespace)?;
         Ttl::from_option("ttl", self.settings.ttl)?;
@@ -213,7 +233,9 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
             self.sources.check_all_are_shared()?;
         }
         let Self { expiry, guards, sources, enabled, .. } = self;
-        Ok(Cache::new(store, scope, Policy { expiry, guards, sources, hold_ttl, enabled }))
+        let cache = Cache::new(store, scope, Policy { expiry, guards, sources, hold_ttl, enabled });
+        cache.follow(&self.tables, self.gates)?;
+        Ok(cache)
     }
 }
 

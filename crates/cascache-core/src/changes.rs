@@ -9,7 +9,7 @@ use futures_util::FutureExt;
 use futures_util::future::join_all;
 
 use crate::backend::Token;
-use crate::cache::erased::{AnyCache, Step};
+use crate::erased::{AnyCache, Step};
 use crate::key::KeyText;
 use crate::{AsKey, Cache, Error, Key, WriteError};
 

@@ -129,6 +129,10 @@ impl Error {
         self
     }
 
+    pub(crate) fn closed() -> Self {
+        Self::new(ErrorKind::Closed, "the cache has been closed")
+    }
+
     /// The error of a frame that cannot be written, which is always for its size.
     #[doc(hidden)]
     pub fn of_frame(error: cascache_wire::Error) -> Self {

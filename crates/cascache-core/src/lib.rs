@@ -34,8 +34,10 @@ mod codec;
 mod composed;
 mod derived;
 mod drops;
+mod erased;
 mod error;
 mod flight;
+mod follow;
 mod key;
 mod local;
 mod metadata;
@@ -62,6 +64,7 @@ pub use clock::Clock;
 pub use codec::Codec;
 pub use composed::{BatchEntries, Colocated, Composed, SeedOnHit, SeedOnWrite};
 pub use error::{Error, ErrorKind};
+pub use follow::Followable;
 #[doc(no_inline)]
 pub use hooks::Hooks;
 pub use key::{AsKey, Key, KeyText, TakesLoader};
@@ -74,9 +77,11 @@ pub use version::Version;
 /// Shared by the cascache crates, which are pinned to each other. Not part of the API.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::backend::cursor::{Bid, CursorStore, Duty, Seat};
     pub use crate::clock::{SystemClock, nanos};
     pub use crate::derived::SourceList;
     pub use crate::drops::{Drops, KeyGroup, Moment};
+    pub use crate::follow::{Follower, FollowingCache, Gate};
     pub use crate::hooks::watch::{Ending, Operation, OperationKind, Watcher};
     pub use crate::key::{KeySpace, check_key, check_namespace};
     pub use crate::local::table::VersionTable;

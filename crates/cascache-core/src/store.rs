@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::backend::{
-    BoxFuture, Fill, Found, Hit, Intent, Origin, Revocation, Scope, Token, Ttl, VersionState,
+    BoxFuture, CursorStore, Fill, Found, Hit, Intent, Origin, Revocation, Scope, Token, Ttl,
+    VersionState,
 };
 use crate::derived::SourceList;
 use crate::drops::{KeyGroup, Moment};
@@ -27,7 +28,7 @@ pub trait IntoStore<V> {
 /// The typed store of one cache. Keys arrive valid and distinct; answers come in their order.
 pub trait Store<V>: Send + Sync + 'static {
     /// The value, if it can be proven current without waiting.
-    fn peek(&self, _key: &str) -> Option<V> {
+    fn peek(&self, _key: &str, _now: Duration) -> Option<V> {
         None
     }
 
@@ -85,6 +86,11 @@ pub trait Store<V>: Send + Sync + 'static {
 
     /// Hears that the loads under these versions ended with nothing stored.
     fn abandon(&self, _loads: &[(&str, Token)]) {}
+
+    /// Where all processes keep the namespace's cursor, if it has such a place.
+    fn shared_cursor(&self) -> Option<Box<dyn CursorStore>> {
+        None
+    }
 
     /// What it holds just now.
     fn levels(&self) -> Levels {

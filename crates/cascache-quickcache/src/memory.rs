@@ -189,8 +189,7 @@ impl<V: Clone> Memory<V> {
 }
 
 impl<V: Clone + Send + Sync + 'static> Store<V> for Memory<V> {
-    fn peek(&self, key: &str) -> Option<V> {
-        let now = self.scope.now();
+    fn peek(&self, key: &str, now: Duration) -> Option<V> {
         self.shards.get(key, now, |item| item.value.value.clone())
     }
 

@@ -33,7 +33,8 @@ impl MetricsHooks {
     /// `cascache_<field>_total`, labelled by `namespace`. Hits are too frequent to be events, so
     /// call this before each scrape. Caches of one namespace add up.
     ///
-    /// It also updates the gauges `cascache_pending_invalidations` and `cascache_near_copies`.
+    /// It also updates the gauges `cascache_pending_invalidations` and `cascache_near_copies`, and
+    /// for a cache that has a [lag](Cache::lag), `cascache_lag_seconds`.
     pub fn record_stats<V: Clone + Send + Sync + 'static>(cache: &Cache<V, impl Key + ?Sized>) {
         let stats = cache.take_new_stats();
         for (name, value) in [
@@ -46,6 +47,9 @@ impl MetricsHooks {
             ("cascache_errors_total", stats.errors),
         ] {
             counter!(name, "namespace" => cache.namespace().to_owned()).increment(value);
+        }
+        if let Some(lag) = cache.lag() {
+            gauge!("cascache_lag_seconds", "namespace" => cache.namespace().to_owned()).set(lag);
         }
         let share = |name: &'static str, level: usize| {
             Share::add(gauge!(name, "namespace" => cache.namespace().to_owned()), level as f64)

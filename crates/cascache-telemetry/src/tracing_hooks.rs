@@ -14,9 +14,9 @@ use tracing::{Level, Span};
 /// | Level | Events | Sampled |
 /// |---|---|---|
 /// | `ERROR` | a failed invalidation, a distrusted namespace | never |
-/// | `WARN` | a lease lost, a wait for a peer | never |
+/// | `WARN` | a lease lost, a wait for a peer, following stopped | never |
 /// | `WARN` | any other event with an error | yes |
-/// | `INFO` | a lease regained | never |
+/// | `INFO` | a lease regained, following resumed | never |
 /// | `DEBUG` | the rest | yes |
 #[derive(Debug)]
 #[must_use]
@@ -88,8 +88,11 @@ impl Hooks for TracingHooks {
         }
         match (kind, event.error()) {
             (EventKind::InvalidationFailed | EventKind::NamespaceDistrusted, _) => log!(ERROR),
-            (EventKind::LeaseLost | EventKind::WaitedForPeer(_), _) => log!(WARN),
-            (EventKind::LeaseRegained, _) => log!(INFO),
+            (
+                EventKind::LeaseLost | EventKind::WaitedForPeer(_) | EventKind::FollowingStopped,
+                _,
+            ) => log!(WARN),
+            (EventKind::LeaseRegained | EventKind::FollowingResumed, _) => log!(INFO),
             (_, Some(_)) if self.is_sampled(&self.failures) => log!(WARN),
             (_, None) if self.is_sampled(&self.routine) => log!(DEBUG),
             _ => {}

@@ -1,4 +1,4 @@
-use super::{BoxFuture, Scope, Token, Ttl};
+use super::{BoxFuture, CursorStore, Scope, Token, Ttl};
 use crate::{Error, ErrorKind};
 
 /// Where versions live. The cache's promise reaches as far as its gen store is shared.
@@ -61,6 +61,12 @@ pub trait GenStore: Send + Sync + 'static {
     #[doc(hidden)]
     fn pending_invalidations(&self, _scope: &Scope) -> usize {
         0
+    }
+
+    /// Where all processes keep the namespace's cursor. With none, each follows the database by itself.
+    #[doc(hidden)]
+    fn shared_cursor(&self, _scope: &Scope) -> Option<Box<dyn CursorStore>> {
+        None
     }
 }
 

@@ -9,12 +9,14 @@
 //! Each has a conformance suite in `cascache-testkit`. Methods added in later releases will have
 //! defaults.
 
+pub(crate) mod cursor;
 mod gen_store;
 mod key_mutator;
 mod provider;
 mod scope;
 mod ttl;
 
+pub(crate) use cursor::CursorStore;
 pub use gen_store::{GenStore, Revocation, VersionState};
 pub(crate) use key_mutator::Origin;
 pub use key_mutator::{Fill, Found, Hit, Intent, KeyMutator};

@@ -16,8 +16,8 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// The current version of `key`, created if it has none. Take it **before** reading the
     /// database, and hand it to [`set_if_version`](Self::set_if_version).
     ///
-    /// If the key can have no version just now (it is held, or the cache is disabled), the one
-    /// returned matches nothing.
+    /// If the key can have no version just now (it is held, or the cache is disabled or has fallen
+    /// behind its database), the one returned matches nothing.
     ///
     /// # Errors
     ///
@@ -94,6 +94,9 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
 impl<V: Clone + Send + Sync + 'static> Core<V> {
     async fn snapshot(&self, keys: &[&str]) -> Result<Vec<Version>, Error> {
         self.check(keys)?;
+        if self.enabled && !self.pass_gates().await {
+            return Ok(keys.iter().map(|_| Version::unmatched()).collect());
+        }
         let states = self.reserve(keys).await?;
         let version = |state| match state {
             VersionState::Current(token) => Version(token),

@@ -1,8 +1,8 @@
 //! Invalidation.
 
 use super::Core;
-use super::erased::Step;
 use crate::backend::Revocation;
+use crate::erased::Step;
 use crate::hooks::EventKind;
 use crate::hooks::watch::OperationKind;
 use crate::key::{KeyList, KeyText, check_key};
@@ -63,7 +63,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         })
     }
 
-    async fn revoke(&self, what: Revocation<'_>) -> Result<(), Error> {
+    pub(super) async fn revoke(&self, what: Revocation<'_>) -> Result<(), Error> {
         let result = match self.check_open() {
             Ok(()) => {
                 let watch = self.scope.watch(OperationKind::of(what), what.keys().iter().copied());

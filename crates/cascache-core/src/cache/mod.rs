@@ -1,7 +1,7 @@
 //! [`Cache`]: policy over one typed store.
 
 pub(crate) mod derive;
-pub(crate) mod erased;
+mod erased;
 pub(crate) mod expiry;
 mod fill;
 pub(crate) mod guard;
@@ -14,21 +14,23 @@ pub(crate) mod write;
 use std::fmt;
 use std::marker::PhantomData;
 use std::ops::Deref;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
-use self::erased::AnyCache;
 use self::expiry::Expiry;
 use self::guard::Guards;
 use self::misses::Loaded;
 use crate::backend::{Scope, Ttl};
 use crate::derived::Declared;
+use crate::erased::AnyCache;
 use crate::flight::Flights;
+use crate::follow::{Followable, FollowingCache, Gate, Gates};
 use crate::hooks::EventKind;
 use crate::key::check_key;
 use crate::store::{Levels, Store};
 use crate::sync::Mutex;
-use crate::{Builder, Error, ErrorKind, Key, Stats};
+use crate::{Builder, Error, Key, Stats};
 
 /// A cache of `V` that never serves a value older than the last invalidation.
 ///
@@ -70,6 +72,8 @@ struct Core<V> {
     expiry: Expiry<V>,
     guards: Guards<V>,
     sources: Declared,
+    /// Set before `build` returns, unless there are none.
+    gates: OnceLock<Gates>,
     /// Whether a hit needs neither its sources checked nor a guard.
     is_plain: bool,
     hold_ttl: Ttl,
@@ -101,6 +105,7 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
             expiry,
             guards,
             sources,
+            gates: OnceLock::new(),
             is_plain,
             hold_ttl,
             enabled,
@@ -109,6 +114,27 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
             gauged,
         };
         Self(Arc::new(core), PhantomData)
+    }
+
+    /// Starts to follow `tables`, and puts its own gate beside the `gates` of its sources.
+    pub(crate) fn follow(
+        &self,
+        tables: &[Box<dyn Followable>],
+        mut gates: Gates,
+    ) -> Result<(), Error> {
+        if let Some(first) = tables.first() {
+            let gate = Arc::new(Gate::new(self.0.scope.clone()));
+            let cache = FollowingCache {
+                cache: Arc::downgrade(&self.erased()),
+                gate: Arc::clone(&gate),
+                shared_cursor: self.0.store.shared_cursor(),
+            };
+            gates.add(&gate, &first.follow(tables, cache)?);
+        }
+        if !gates.is_empty() {
+            self.0.gates.get_or_init(|| gates);
+        }
+        Ok(())
     }
 }
 
@@ -143,6 +169,10 @@ impl<V: Clone + Send + Sync + 'static, K: ?Sized> Cache<V, K> {
         &self.0.sources
     }
 
+    pub(crate) fn gates(&self) -> Option<&Gates> {
+        self.0.gates.get()
+    }
+
     /// The namespace it was built with.
     pub fn namespace(&self) -> &str {
         self.0.scope.namespace()
@@ -158,8 +188,15 @@ impl<V: Clone + Send + Sync + 'static, K: ?Sized> Cache<V, K> {
         self.0.scope.counters().snapshot()
     }
 
+    /// How far behind its database it may be: the time since its latest catch-up began, or that of
+    /// the source which is furthest behind. `None` if neither it nor a source
+    /// [follows](Builder::follows) a table.
+    pub fn lag(&self) -> Option<Duration> {
+        self.gates()?.lag()
+    }
+
     /// Closes the cache and all its clones. From then on the loading reads just load, and other
-    /// operations fail with [`ErrorKind::Closed`]. Closing again does nothing, unless the first
+    /// operations fail with [`ErrorKind::Closed`](crate::ErrorKind::Closed). Closing again does nothing, unless the first
     /// call was cancelled: then this one finishes its work.
     ///
     /// # Errors
@@ -203,9 +240,18 @@ impl<V> Core<V> {
         self.enabled && !self.closed.load(Ordering::SeqCst)
     }
 
+    /// Whether a read that begins now may use the store: every database that its values come from has
+    /// been followed closely enough.
+    async fn pass_gates(&self) -> bool {
+        match self.gates.get() {
+            Some(gates) => gates.pass().await,
+            None => true,
+        }
+    }
+
     fn check_open(&self) -> Result<(), Error> {
         if self.closed.load(Ordering::SeqCst) {
-            return Err(Error::new(ErrorKind::Closed, "the cache has been closed"));
+            return Err(Error::closed());
         }
         Ok(())
     }

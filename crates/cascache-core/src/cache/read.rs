@@ -1,6 +1,7 @@
 //! Reads that do not load.
 
 use std::collections::HashMap;
+use std::time::Duration;
 
 use futures_util::future::poll_immediate;
 
@@ -62,16 +63,18 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
 impl<V: Clone + Send + Sync + 'static> Core<V> {
     #[inline]
     fn peek(&self, key: &str) -> Option<V> {
-        let value = match self.is_serving() {
-            true if self.is_plain => self.store.peek(key),
-            true if self.guards.is_empty() => self.peek_derived(key),
+        let now = self.scope.now();
+        let may_hit =
+            self.is_serving() && self.gates.get().is_none_or(|it| it.are_open(&self.scope, now));
+        let value = match may_hit {
+            true if self.is_plain => self.store.peek(key, now),
+            true if self.guards.is_empty() => self.peek_derived(key, now),
             _ => None,
         };
         value.inspect(|_| self.scope.count(Counter::LocalHit, 1))
     }
 
-    fn peek_derived(&self, key: &str) -> Option<V> {
-        let now = self.scope.now();
+    fn peek_derived(&self, key: &str, now: Duration) -> Option<V> {
         let (value, sources) = self.store.peek_derived(key, now)?;
         self.sourced().confirm_locally(&sources, now).then_some(value)
     }
@@ -83,7 +86,11 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
 
     /// Reads valid, distinct keys, checks the hits, and counts the answers.
     pub(super) async fn read(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
-        let answers = self.read_uncounted(keys, intent).await;
+        let answers = if keys.is_empty() || !self.enabled || self.pass_gates().await {
+            self.read_uncounted(keys, intent).await
+        } else {
+            keys.iter().map(|_| Found::Miss(None)).collect()
+        };
         let scope = &self.scope;
         let (mut local, mut stored) = (0, 0);
         let mut failure = None;

@@ -6,7 +6,7 @@ use std::marker::PhantomData;
 use super::flaw::Flaw;
 use super::{interleave, one_each, reserve_missing};
 use crate::backend::{
-    BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, Ttl, VersionState,
+    BoxFuture, CursorStore, Fill, Found, Hit, Intent, Revocation, Scope, Token, Ttl, VersionState,
 };
 use crate::hooks::EventKind;
 use crate::store::{Filled, Levels, Store};
@@ -133,6 +133,10 @@ impl<V: Send + Sync + 'static, C: Codec<V>> Store<V> for ColocatedStore<V, C> {
             pending_invalidations: self.records.pending_invalidations(&self.scope),
             near_copies: 0,
         }
+    }
+
+    fn shared_cursor(&self) -> Option<Box<dyn CursorStore>> {
+        self.records.shared_cursor(&self.scope)
     }
 
     fn is_shared(&self) -> bool {

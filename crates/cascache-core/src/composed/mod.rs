@@ -15,7 +15,9 @@ use futures_util::future::join_all;
 
 pub use self::colocated::Colocated;
 pub use self::options::{BatchEntries, SeedOnHit, SeedOnWrite};
-use crate::backend::{BoxFuture, Fill, Found, Intent, Revocation, Scope, Token, Ttl, VersionState};
+use crate::backend::{
+    BoxFuture, CursorStore, Fill, Found, Intent, Revocation, Scope, Token, Ttl, VersionState,
+};
 use crate::hooks::EventKind;
 use crate::key::KeySpace;
 use crate::store::{Filled, Levels, Store};
@@ -107,6 +109,10 @@ impl<V: Send + Sync + 'static, C: Codec<V>> Store<V> for ComposedStore<V, C> {
             pending_invalidations: self.parts.gen_store.pending_invalidations(&self.scope),
             near_copies: 0,
         }
+    }
+
+    fn shared_cursor(&self) -> Option<Box<dyn CursorStore>> {
+        self.parts.gen_store.shared_cursor(&self.scope)
     }
 
     fn is_shared(&self) -> bool {

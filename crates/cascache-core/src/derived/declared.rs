@@ -7,7 +7,7 @@ use xxhash_rust::xxh3::Xxh3Default;
 
 use crate::Error;
 use crate::backend::{Scope, Token};
-use crate::cache::erased::AnyCache;
+use crate::erased::AnyCache;
 
 /// What the builder was told, with the sources of each source added.
 #[derive(Clone, Default)]

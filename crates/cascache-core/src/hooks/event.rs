@@ -40,6 +40,13 @@ pub enum EventKind {
     LeaseRegained,
     /// An invalidation waited this long for the lease of a silent peer to end.
     WaitedForPeer(Duration),
+    /// The cache cannot keep up with the tables that it follows, so its reads miss. The error says why,
+    /// and the event comes again if that changes.
+    FollowingStopped,
+    /// It has caught up, and hits again.
+    FollowingResumed,
+    /// The log of changes in the database could not be pruned, and grows.
+    PruningFailed,
 }
 
 /// Why an entry could not be served.
@@ -140,6 +147,9 @@ impl EventKind {
             Self::LeaseLost => "lease_lost",
             Self::LeaseRegained => "lease_regained",
             Self::WaitedForPeer(_) => "waited_for_peer",
+            Self::FollowingStopped => "following_stopped",
+            Self::FollowingResumed => "following_resumed",
+            Self::PruningFailed => "pruning_failed",
         }
     }
 

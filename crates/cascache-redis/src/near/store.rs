@@ -6,7 +6,9 @@ use std::time::Duration;
 use cascache_core::backend::{
     BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, Ttl, VersionState,
 };
-use cascache_core::internal::{Filled, KeyGroup, Levels, Moment, Mutex, SourceList, Store};
+use cascache_core::internal::{
+    CursorStore, Filled, KeyGroup, Levels, Moment, Mutex, SourceList, Store,
+};
 use cascache_core::{Error, WriteOutcome};
 use cascache_quickcache::internal::Item;
 use tokio::sync::oneshot;
@@ -101,8 +103,8 @@ impl<V: Clone + Send + Sync + 'static> NearStore<V> {
 }
 
 impl<V: Clone + Send + Sync + 'static> Store<V> for NearStore<V> {
-    fn peek(&self, key: &str) -> Option<V> {
-        self.copy(key, self.scope.now(), |item| item.value.value.clone())
+    fn peek(&self, key: &str, now: Duration) -> Option<V> {
+        self.copy(key, now, |item| item.value.value.clone())
     }
 
     fn peek_derived(&self, key: &str, now: Duration) -> Option<(V, Arc<SourceList>)> {
@@ -120,6 +122,10 @@ impl<V: Clone + Send + Sync + 'static> Store<V> for NearStore<V> {
 
     fn levels(&self) -> Levels {
         Levels { near_copies: self.copies.count(), ..self.remote.levels() }
+    }
+
+    fn shared_cursor(&self) -> Option<Box<dyn CursorStore>> {
+        self.remote.shared_cursor()
     }
 
     fn is_shared(&self) -> bool {

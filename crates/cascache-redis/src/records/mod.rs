@@ -4,6 +4,7 @@ mod backend;
 mod board_search;
 mod claims;
 mod clear;
+mod cursor;
 mod end_versions;
 mod format;
 mod inspect;
@@ -20,12 +21,14 @@ use std::time::Duration;
 use cascache_core::backend::{
     BoxFuture, Fill, Found, Intent, Revocation, Scope, Token, Ttl, VersionState,
 };
+use cascache_core::internal::CursorStore;
 use cascache_core::{Bytes, Error, GenStore, KeyMutator, WriteOutcome};
 use cascache_wire::internal::Annotated;
 use smallvec::SmallVec;
 
 pub(crate) use self::backend::Backend;
 pub use self::backend::{Draining, WriteQueue};
+use self::cursor::SharedCursor;
 pub use self::format::decode_any;
 pub use self::inspect::{Contents, InspectedSource, Inspection, Value};
 pub(crate) use self::lookup::discard_op;
@@ -167,6 +170,10 @@ impl GenStore for RedisRecords {
 
     fn pending_invalidations(&self, scope: &Scope) -> usize {
         self.backend.outbox().count(scope.namespace())
+    }
+
+    fn shared_cursor(&self, scope: &Scope) -> Option<Box<dyn CursorStore>> {
+        Some(Box::new(SharedCursor::new(self.backend.clone(), scope)))
     }
 
     fn close<'a>(&'a self, scope: &'a Scope) -> BoxFuture<'a, Result<(), Error>> {

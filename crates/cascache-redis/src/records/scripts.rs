@@ -19,7 +19,9 @@ pub(super) static RETIRE: Script = script!("lua/retire.lua");
 pub(super) static DISCARD: Script = script!("lua/discard.lua");
 pub(super) static INVALIDATE: Script = Script::new(include_str!("lua/invalidate.lua"));
 
-// These write a few bytes for each load or write under way, and must work on a full server.
+// These write a few bytes for each namespace, or each load or write under way, and must work on a
+// full server.
+pub(super) static CURSOR: Script = script!("lua/cursor.lua"; "#!lua flags=allow-oom\n");
 pub(super) static UNCLAIM: Script = script!("lua/unclaim.lua"; "#!lua flags=allow-oom\n");
 pub(super) static HOLD: Script =
     script!("lua/holds.lua", "lua/hold.lua"; "#!lua flags=allow-oom\n");
