@@ -6,6 +6,7 @@ use std::time::Duration;
 use std::{env, fs};
 
 use cascache_core::{Error, ErrorKind};
+use cascache_postgres::Postgres;
 use cascache_redis::{Redis, RedisBuilder};
 use clap::{Parser, Subcommand};
 
@@ -16,9 +17,9 @@ Exit codes:
   0  done
   1  a check has failed, or an invalidation is unconfirmed
   2  an argument is wrong, or the server is set up so that cascache refuses it
-  3  Redis cannot be reached, or refuses the command";
+  3  a server cannot be reached, or refuses the command";
 
-/// Checks the Redis servers of cascache, inspects keys and invalidates them.
+/// Checks the servers of cascache, inspects keys and invalidates them.
 #[derive(Parser)]
 #[command(name = "cascache", version, after_help = EXIT_CODES)]
 pub(crate) struct Args {
@@ -33,7 +34,7 @@ pub(crate) struct Args {
 
 #[derive(Subcommand)]
 pub(crate) enum Command {
-    /// Check that each primary is fit for the cache
+    /// Check that each Redis primary is fit for the cache, and that the database is being followed
     Doctor {
         /// The namespace whose keys the ACL must allow
         #[arg(long, default_value = "doctor")]
@@ -58,6 +59,8 @@ pub(crate) enum Command {
     Clear { namespace: String },
     /// List the near nodes of a namespace, their leases and how far each lags
     Nodes { namespace: String },
+    /// Remove the triggers of a namespace from the database
+    Uninstall { namespace: String },
 }
 
 #[derive(clap::Args)]
@@ -66,6 +69,9 @@ pub(crate) struct Connection {
     /// The URL that the application connects to. In the variable, no other user can see its password
     #[arg(long, global = true, env = "REDIS_URL", hide_env_values = true)]
     url: Option<String>,
+    /// The URL of the PostgreSQL that caches follow, for `doctor` and `uninstall`
+    #[arg(long, global = true, env = "CASCACHE_DATABASE_URL", hide_env_values = true)]
+    database_url: Option<String>,
     /// The deadline of each request, and for connecting
     #[arg(long, global = true, value_name = "MILLISECONDS", default_value_t = 3_000)]
     timeout: u64,
@@ -132,7 +138,8 @@ impl Command {
         | Self::Inspect { namespace, .. }
         | Self::Invalidate { namespace, .. }
         | Self::Clear { namespace }
-        | Self::Nodes { namespace }) = self;
+        | Self::Nodes { namespace }
+        | Self::Uninstall { namespace }) = self;
         namespace
     }
 }
@@ -140,6 +147,18 @@ impl Command {
 impl Connection {
     pub(crate) fn stamps(&self) -> Stamps {
         if self.allow_stale_after_failover { Stamps::Ignored } else { Stamps::Checked }
+    }
+
+    pub(crate) fn names_redis(&self) -> bool {
+        self.url.is_some()
+    }
+
+    /// `None` if no database is named.
+    pub(crate) fn postgres(&self) -> Result<Option<Postgres>, Error> {
+        let timeout = Duration::from_millis(self.timeout);
+        let connect =
+            |url| Postgres::builder(url).timeout(timeout).connect_timeout(timeout).connect_lazy();
+        self.database_url.as_deref().map(connect).transpose()
     }
 
     pub(crate) fn builder(&self) -> Result<RedisBuilder, Error> {

@@ -1,4 +1,4 @@
-//! `cascache`: checks Redis servers, inspects keys and invalidates them. See `docs/cli.md`.
+//! `cascache`: checks servers, inspects keys and invalidates them. See `docs/cli.md`.
 
 mod args;
 mod doctor;
@@ -6,6 +6,7 @@ mod inspect;
 mod invalidate;
 mod nodes;
 mod report;
+mod uninstall;
 
 use std::process::ExitCode;
 
@@ -32,22 +33,19 @@ async fn run(Args { command, connection, .. }: Args) -> Result<Report, Error> {
     {
         return Err(usage("a URL stands where the namespace should; put `--url` before it"));
     }
-    let builder = connection.builder()?;
+    let connect = async || connection.builder()?.connect().await;
     match command {
-        Command::Doctor { namespace } => {
-            Ok(doctor::run(&builder.connect_lazy()?, &namespace, connection.stamps()).await)
-        }
+        Command::Doctor { namespace } => doctor::run(&connection, &namespace).await,
         Command::Inspect { namespace, key, value } => {
             check_key(&key)?;
             let shown = if value { inspect::Shown::Value } else { inspect::Shown::NoValue };
-            inspect::run(&builder.connect().await?, &namespace, &key, shown).await
+            inspect::run(&connect().await?, &namespace, &key, shown).await
         }
         Command::Invalidate { namespace, keys } => {
-            invalidate::keys(builder, &namespace, keys).await
+            invalidate::keys(connection.builder()?, &namespace, keys).await
         }
-        Command::Clear { namespace } => {
-            invalidate::namespace(&builder.connect().await?, &namespace).await
-        }
-        Command::Nodes { namespace } => nodes::run(&builder.connect().await?, &namespace).await,
+        Command::Clear { namespace } => invalidate::namespace(&connect().await?, &namespace).await,
+        Command::Nodes { namespace } => nodes::run(&connect().await?, &namespace).await,
+        Command::Uninstall { namespace } => uninstall::run(&connection, &namespace).await,
     }
 }

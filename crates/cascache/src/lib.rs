@@ -39,7 +39,8 @@
 //! | `size-limit`, `compression` | | the codec decorators |
 //! | `redis` | | `Redis`, on the fred client |
 //! | `redis-rs` | | `Redis`, on the redis-rs client; choose it with `RedisBuilder::client` |
-//! | `tls` | | `rediss://` URLs, through rustls |
+//! | `postgres` | | `Postgres`, whose tables a cache can [follow](Builder::follows) |
+//! | `tls` | | TLS to Redis and to PostgreSQL, through rustls |
 //! | `state` | | `state`: values, counters and member sets with no database behind them |
 //! | `uuid` | | `Uuid` as a [`Key`] |
 //! | `tracing`, `metrics` | | `hooks::TracingHooks`, `hooks::MetricsHooks` |
@@ -49,10 +50,12 @@
 
 pub use cascache_core::{
     Adder, AsKey, BatchEntries, BatchOutcome, Builder, Bytes, Cache, Changes, Clock, Codec,
-    Colocated, Composed, Error, ErrorKind, GenStore, Holds, Hooks, IntoStore, Key, KeyMutator,
-    KeyText, LocalGenStore, Lookup, Provider, SeedOnHit, SeedOnWrite, Sources, Stats, TakesLoader,
-    Verdict, Version, WriteError, WriteOutcome, WriteReport, backend,
+    Colocated, Composed, Error, ErrorKind, Followable, GenStore, Holds, Hooks, IntoStore, Key,
+    KeyMutator, KeyText, LocalGenStore, Lookup, Provider, SeedOnHit, SeedOnWrite, Sources, Stats,
+    TakesLoader, Verdict, Version, WriteError, WriteOutcome, WriteReport, backend,
 };
+#[cfg(feature = "postgres")]
+pub use cascache_postgres::{Postgres, PostgresBuilder, Table};
 #[cfg(feature = "quick-cache")]
 pub use cascache_quickcache::{MemoryStore, QuickCacheProvider};
 #[cfg(any(feature = "redis", feature = "redis-rs"))]

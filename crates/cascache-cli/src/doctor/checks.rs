@@ -6,53 +6,11 @@ use cascache_redis::client::Reply;
 
 use super::acl::{self, Use};
 use super::facts::{Facts, refusal};
+use super::finding::{Finding, failure, fine, warning};
 use crate::args::Stamps;
 
 /// Beyond this, a hit costs more than most queries of a database nearby.
 const SLOW_ROUND_TRIP: Duration = Duration::from_millis(10);
-
-#[derive(Clone, Copy)]
-pub(super) enum Status {
-    Fine,
-    /// The cache works, but something deserves a look.
-    Warning,
-    /// The cache cannot work.
-    Failure,
-}
-
-pub(super) struct Finding {
-    pub(super) status: Status,
-    pub(super) found: String,
-    pub(super) cure: Option<String>,
-}
-
-impl Status {
-    pub(super) fn name(self) -> &'static str {
-        match self {
-            Self::Fine => "ok",
-            Self::Warning => "warn",
-            Self::Failure => "fail",
-        }
-    }
-}
-
-impl Finding {
-    pub(super) fn new(status: Status, found: impl Into<String>) -> Self {
-        Self { status, found: found.into(), cure: None }
-    }
-}
-
-fn fine(found: impl Into<String>) -> Finding {
-    Finding::new(Status::Fine, found)
-}
-
-fn warning(found: impl Into<String>, cure: impl Into<String>) -> Finding {
-    Finding { cure: Some(cure.into()), ..Finding::new(Status::Warning, found) }
-}
-
-fn failure(found: impl Into<String>, cure: impl Into<String>) -> Finding {
-    Finding { status: Status::Failure, ..warning(found, cure) }
-}
 
 pub(super) fn version(facts: &Facts) -> Finding {
     let (Some(server), Some(version)) = (facts.hello.get("server"), facts.hello.get("version"))

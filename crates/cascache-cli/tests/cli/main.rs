@@ -1,5 +1,6 @@
 //! The tool as a user runs it, against real servers.
 
+mod database;
 mod doctor;
 mod inspect;
 mod invalidate;

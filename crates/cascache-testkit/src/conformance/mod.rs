@@ -73,6 +73,9 @@ pub fn hooks(hooks: &impl Hooks) -> usize {
         EventKind::LeaseLost,
         EventKind::LeaseRegained,
         EventKind::WaitedForPeer(Duration::from_secs(1)),
+        EventKind::FollowingStopped,
+        EventKind::FollowingResumed,
+        EventKind::PruningFailed,
     ];
     let error = Error::new(ErrorKind::Backend, "a fault");
     let bare = kinds.map(|kind| Event::new("conformance", kind));

@@ -12,6 +12,7 @@
 //! All methods block.
 
 mod cluster;
+mod postgres;
 mod proxy;
 mod sentinel;
 mod server;
@@ -24,6 +25,8 @@ use std::time::{Duration, Instant};
 use cascache_core::internal::{Mutex, TokenSequence};
 
 pub use self::cluster::Cluster;
+#[doc(hidden)]
+pub use self::postgres::Postgres;
 pub use self::proxy::{Proxy, Traffic};
 pub use self::sentinel::Sentinel;
 pub use self::server::Server;

@@ -1,7 +1,7 @@
 use std::io::{self, Read, Write};
 use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicUsize, Ordering::SeqCst};
 use std::thread;
 use std::time::Duration;
 
@@ -38,6 +38,7 @@ pub struct Proxy {
 
 #[derive(Debug)]
 struct State {
+    upstream: AtomicU16,
     traffic: Mutex<Traffic>,
     sockets: Mutex<Vec<TcpStream>>,
     round_trips: AtomicUsize,
@@ -53,19 +54,26 @@ enum Direction {
 impl Proxy {
     /// Starts a proxy whose traffic flows.
     pub fn start(server: &Server) -> Self {
+        Self::to_port(server.port())
+    }
+
+    /// The same in front of any server on 127.0.0.1.
+    #[doc(hidden)]
+    pub fn to_port(upstream: u16) -> Self {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).expect("a port for the proxy");
         let port = listener.local_addr().expect("the proxy's address").port();
         let state = Arc::new(State {
+            upstream: upstream.into(),
             traffic: Mutex::new(Traffic::Flowing),
             sockets: Mutex::default(),
             round_trips: 0.into(),
             stopped: false.into(),
         });
-        let (shared, upstream) = (Arc::clone(&state), server.port());
+        let shared = Arc::clone(&state);
         thread::spawn(move || {
             for client in listener.incoming().flatten().take_while(|_| !shared.stopped.load(SeqCst))
             {
-                let _ = shared.relay(client, upstream);
+                let _ = shared.relay(client);
             }
         });
         Self { port, state }
@@ -74,6 +82,18 @@ impl Proxy {
     /// Its `redis://` URL.
     pub fn url(&self) -> String {
         format!("redis://127.0.0.1:{}", self.port)
+    }
+
+    /// Its port on 127.0.0.1.
+    #[doc(hidden)]
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
+    /// Sends new connections to another port, as a name does after a failover.
+    #[doc(hidden)]
+    pub fn redirect(&self, upstream: u16) {
+        self.state.upstream.store(upstream, SeqCst);
     }
 
     /// Changes what it does from now on.
@@ -103,11 +123,11 @@ impl Drop for Proxy {
 }
 
 impl State {
-    fn relay(self: &Arc<Self>, client: TcpStream, upstream: u16) -> io::Result<()> {
+    fn relay(self: &Arc<Self>, client: TcpStream) -> io::Result<()> {
         if *self.traffic.lock() == Traffic::Refused {
             return Ok(());
         }
-        let server = TcpStream::connect((Ipv4Addr::LOCALHOST, upstream))?;
+        let server = TcpStream::connect((Ipv4Addr::LOCALHOST, self.upstream.load(SeqCst)))?;
         let mut sockets = self.sockets.lock();
         sockets.retain(|socket| socket.peer_addr().is_ok());
         sockets.push(client.try_clone()?);

@@ -5,6 +5,7 @@ mod cases;
 mod codecs;
 mod getting_started;
 mod local;
+mod postgres;
 mod redis;
 mod rig;
 mod state;

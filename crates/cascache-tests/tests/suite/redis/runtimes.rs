@@ -112,11 +112,11 @@ async fn a_connection_on_its_own_thread_needs_no_runtime_and_outlives_any(client
 
 async fn a_caller_with_no_budget_left_wedges_nobody(client: Client) {
     let server = Server::start();
-    let redis = client.to(&server.url()).own_thread().connect().await.unwrap();
-    let cache = super::cache_on(&redis);
     // Tokio gives a task 128 units, and puts off the wake-ups of one that has none left.
     for spent in 120..=128 {
-        cache.get("k").await.unwrap();
+        // A new connection has no timer running, which would wake it in the end.
+        let redis = client.to(&server.url()).own_thread().connect().await.unwrap();
+        let cache = super::cache_on(&redis);
         let caller = cache.clone();
         let (has_polled, polled) = tokio::sync::oneshot::channel();
         let (_unblock, blocked) = std::sync::mpsc::channel::<()>();
