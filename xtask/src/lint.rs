@@ -5,15 +5,17 @@ use anyhow::{Context, Result, ensure};
 use crate::shell::{Run, cargo, in_example, published_crates, text};
 
 /// Builds, and crates that they must do without.
-const LEAN_BUILDS: [(&str, &[&str]); 4] = [
+const LEAN_BUILDS: [(&str, &[&str]); 5] = [
     ("--package cascache-core", &["tokio", "fred", "redis", "quick_cache", "serde"]),
     ("--package cascache", &["tokio", "fred", "redis"]),
     ("--package cascache --features state", &["tokio", "fred", "redis"]),
+    ("--package cascache --features postgres,tls", &["fred", "redis"]),
     ("--package cascache --features redis-rs,state,tls", &["fred"]),
 ];
 
 /// Features that only do something together.
-const FEATURE_SETS: [&str; 3] = ["redis,state,tls", "redis-rs,state,tls", "json,quick-cache"];
+const FEATURE_SETS: [&str; 4] =
+    ["postgres,tls", "redis,state,tls", "redis-rs,state,tls", "json,quick-cache"];
 
 pub(crate) fn run() -> Result<()> {
     cargo("fmt --all --check").run()?;

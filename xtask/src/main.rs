@@ -21,6 +21,8 @@ const USAGE: &str = "\
 usage: cargo xtask <task>
 
   test [--valkey|--redis]   all tests; with a flag, the Redis suites on the pinned Valkey or Redis
+  test --postgres VERSION   the PostgreSQL suite on that major version, from conda-forge
+  test --pgbouncer          following through PgBouncer, which must be installed
   lint                      rustfmt, clippy, layers, feature sets, dependency trees, rustdoc,
                             and that the test of auto traits names the whole API
   compat                    every release's programs, stored data and processes, on this checkout
@@ -32,8 +34,8 @@ usage: cargo xtask <task>
                             the same under many faults at once; 30 minutes or more rewrite the docs
   bench [--quick] [--only TEXT]
                             measure beside the peers; a full run rewrites docs/performance.md
-  example                   test examples/permissions (needs PostgreSQL)
-  model [NAME]              check the models in docs/ (needs spin and a C compiler)
+  example                   test examples/permissions
+  model [NAME]              check the models in models/ (needs spin and a C compiler)
   fuzz [SECONDS]            fuzz each decoder (needs nightly Rust and cargo-fuzz)
   package                   package the crates and use them and the tool from outside the checkout";
 
@@ -43,6 +45,10 @@ fn main() -> Result<()> {
         ["test"] => test(),
         ["test", "--valkey"] => test_on(&server::pinned_valkey()?),
         ["test", "--redis"] => test_on(&server::pinned_redis()?),
+        ["test", "--postgres", version] => {
+            test_following("--test suite -- postgres::", &server::pinned_postgres(version)?)
+        }
+        ["test", "--pgbouncer"] => test_following("--test pgbouncer --", &server::any_postgres()?),
         ["lint"] => lint::run(),
         args @ ["chaos" | "bench", ..] => lab(args),
         ["compat"] => compat::run(),
@@ -65,6 +71,7 @@ fn test() -> Result<()> {
     cargo(TEST)
         .args(["--no-fail-fast", "--", TEST_THREADS])
         .env(server::VARIABLE, server::any()?)
+        .env(server::POSTGRES_VARIABLE, server::any_postgres()?)
         .run()
 }
 
@@ -72,13 +79,21 @@ fn test_on(server: &Path) -> Result<()> {
     cargo(TEST)
         .args(["--test", "suite", "--", "redis", "state::", TEST_THREADS])
         .env(server::VARIABLE, server)
+        .env(server::POSTGRES_VARIABLE, server::any_postgres()?)
+        .run()
+}
+
+fn test_following(selection: &str, postgres: &Path) -> Result<()> {
+    cargo(&format!("{TEST} {selection} {TEST_THREADS}"))
+        .env(server::VARIABLE, server::any()?)
+        .env(server::POSTGRES_VARIABLE, postgres)
         .run()
 }
 
 fn example() -> Result<()> {
     in_example("test")
         .env(server::VARIABLE, server::any()?)
-        .env("CASCACHE_TOOL", build_tool()?)
+        .env(server::POSTGRES_VARIABLE, server::any_postgres()?)
         .run()
 }
 
@@ -98,6 +113,7 @@ fn lab(args: &[&str]) -> Result<()> {
     Command::new(root().join("target").join(folder).join("lab"))
         .args(args)
         .env("CASCACHE_RELEASES", releases.join(" "))
+        .env(server::POSTGRES_VARIABLE, server::any_postgres()?)
         .env(server::VARIABLE, server::any()?)
         .run()
 }

@@ -9,12 +9,14 @@ use anyhow::{Result, ensure};
 use crate::shell::{Run, root};
 
 pub(crate) fn run(only: &str) -> Result<()> {
-    let models = ["derived.pml", "protocol.pml"].into_iter().filter(|model| model.contains(only));
-    models.inspect(|model| println!("docs/{model}")).try_for_each(check)
+    let models = ["derived.pml", "following.pml", "protocol.pml"]
+        .into_iter()
+        .filter(|model| model.contains(only));
+    models.inspect(|model| println!("models/{model}")).try_for_each(check)
 }
 
 fn check(model: &str) -> Result<()> {
-    let (model, scratch) = (root().join("docs").join(model), tempfile::tempdir()?);
+    let (model, scratch) = (root().join("models").join(model), tempfile::tempdir()?);
     let source = fs::read_to_string(&model)?;
     let breaks: BTreeSet<_> = source
         .lines()

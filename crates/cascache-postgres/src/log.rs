@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use cascache_core::internal::check_key;
+use cascache_core::internal::{Duty, check_key};
 use cascache_core::{Error, ErrorKind};
 
 use crate::connection::{Connection, Row};
@@ -92,11 +92,11 @@ impl Log {
         Ok(Some(Reading { news: keys.map_or(News::Everything, News::Keys), present }))
     }
 
-    /// Notes that the namespace is being drained, and prunes some of what is older than `retention`.
-    pub(crate) async fn keep_up(&self, retention: Duration) -> Result<Upkeep, Error> {
+    /// Prunes some of what is older than `retention`. A drainer also notes that it is at work.
+    pub(crate) async fn keep_up(&self, duty: Duty, retention: Duration) -> Result<Upkeep, Error> {
+        let drained = if duty == Duty::Drain { &self.namespace_id } else { "NULL" };
         let statement = format!(
-            "SELECT cascache.keep_up({}, make_interval(secs => {})) AS has_more",
-            self.namespace_id,
+            "SELECT cascache.keep_up({drained}, make_interval(secs => {})) AS has_more",
             retention.as_secs_f64()
         );
         let row = self.connection.query_one(&statement).await?;

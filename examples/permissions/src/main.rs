@@ -2,6 +2,7 @@
 //!
 //! ```sh
 //! DATABASE_URL=postgres://localhost/app REDIS_URL=redis://localhost cargo run
+//! curl -X PUT localhost:3000/groups/1
 //! curl -X PUT localhost:3000/groups/1/members/42
 //! curl -X PUT localhost:3000/groups/1/grants/refund
 //! curl localhost:3000/users/42/rights
@@ -16,7 +17,7 @@ mod routes;
 use std::env;
 
 use anyhow::{Context, Result};
-use cascache::Redis;
+use cascache::{Postgres, Redis};
 use sqlx::PgPool;
 use tokio::net::TcpListener;
 
@@ -24,10 +25,13 @@ use crate::permissions::Permissions;
 
 #[tokio::main]
 async fn main() -> Result<()> {
-    let pool = PgPool::connect(&env::var("DATABASE_URL").context("set DATABASE_URL")?).await?;
+    let database_url = env::var("DATABASE_URL").context("set DATABASE_URL")?;
+    let pool = PgPool::connect(&database_url).await?;
     sqlx::raw_sql(include_str!("../schema.sql")).execute(&pool).await?;
     let redis = Redis::connect(&env::var("REDIS_URL").context("set REDIS_URL")?).await?;
-    let routes = routes::router(Permissions::new(pool, &redis)?);
+    let postgres = Postgres::connect(&database_url).await?;
+    let routes = routes::router(Permissions::new(pool, postgres.clone(), &redis)?);
+    postgres.install().await?;
 
     let listener = TcpListener::bind(env::var("LISTEN").unwrap_or("127.0.0.1:3000".into())).await?;
     println!("{}", listener.local_addr()?);

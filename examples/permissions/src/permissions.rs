@@ -1,12 +1,15 @@
 //! Users are members of groups, groups have grants, and a user's rights are derived from both.
 //!
-//! No write knows whose rights it changes. It names the rows that it has touched, and that is all.
+//! No write knows what is cached. The caches follow their tables, so they also see cascades, other
+//! services, and SQL that is run by hand.
 
 use std::collections::{BTreeSet, HashMap};
 
 use anyhow::Result;
 use cascache::codec::Json;
-use cascache::{Cache, Changes, Redis};
+use cascache::{Cache, Postgres, Redis};
+use sqlx::postgres::PgArguments;
+use sqlx::query::Query;
 use sqlx::{PgPool, query, query_as, query_scalar};
 
 const CAPACITY: usize = 100_000;
@@ -16,6 +19,7 @@ pub type Rights = BTreeSet<String>;
 #[derive(Clone)]
 pub struct Permissions {
     pool: PgPool,
+    postgres: Postgres,
     /// The groups of each user.
     users: Cache<Vec<i64>, i64>,
     /// The grants of each group.
@@ -24,11 +28,21 @@ pub struct Permissions {
 }
 
 impl Permissions {
-    pub fn new(pool: PgPool, redis: &Redis) -> Result<Self> {
-        let users = Cache::builder("user").build(redis.near(Json, CAPACITY))?.keyed();
-        let groups = Cache::builder("group").build(redis.near(Json, CAPACITY))?.keyed();
-        let rights = Cache::builder("rights").source(&users).source(&groups);
-        Ok(Self { pool, users, groups, rights: rights.build(redis.near(Json, CAPACITY))?.keyed() })
+    pub fn new(pool: PgPool, postgres: Postgres, redis: &Redis) -> Result<Self> {
+        let users = Cache::builder("user")
+            .follows(postgres.table("members").key(["user_id"]))
+            .build(redis.near(Json, CAPACITY))?
+            .keyed();
+        let groups = Cache::builder("group")
+            .follows(postgres.table("grants").key(["group_id"]))
+            .build(redis.near(Json, CAPACITY))?
+            .keyed();
+        let rights = Cache::builder("rights")
+            .source(&users)
+            .source(&groups)
+            .build(redis.near(Json, CAPACITY))?
+            .keyed();
+        Ok(Self { pool, postgres, users, groups, rights })
     }
 
     pub async fn rights(&self, user: i64) -> Result<Rights> {
@@ -40,49 +54,44 @@ impl Permissions {
         derived.await
     }
 
-    /// Moves all the members of one group to another.
-    pub async fn move_members(&self, from: i64, to: i64) -> Result<()> {
-        let (mut tx, mut changes) = (self.pool.begin().await?, Changes::new());
-        let leave = query_scalar("DELETE FROM members WHERE group_id = $1 RETURNING user_id");
-        let users: Vec<i64> = leave.bind(from).fetch_all(&mut *tx).await?;
-        let join = query("INSERT INTO members SELECT unnest($1), $2 ON CONFLICT DO NOTHING");
-        join.bind(&users).bind(to).execute(&mut *tx).await?;
-        changes.add_many(&self.users, &users);
-        Ok(changes.commit(|| tx.commit()).await?)
+    pub async fn create_group(&self, group: i64) -> Result<()> {
+        self.write(query("INSERT INTO groups VALUES ($1) ON CONFLICT DO NOTHING").bind(group)).await
     }
 
-    /// Takes a permission from every group that has it.
-    pub async fn revoke(&self, permission: &str) -> Result<()> {
-        let (mut tx, mut changes) = (self.pool.begin().await?, Changes::new());
-        let revoke = query_scalar("DELETE FROM grants WHERE permission = $1 RETURNING group_id");
-        let groups: Vec<i64> = revoke.bind(permission).fetch_all(&mut *tx).await?;
-        changes.add_many(&self.groups, &groups);
-        Ok(changes.commit(|| tx.commit()).await?)
-    }
-
-    /// Deletes a group with its members and its grants.
+    /// Its members and its grants go with it, by a cascade.
     pub async fn delete_group(&self, group: i64) -> Result<()> {
-        let (mut tx, mut changes) = (self.pool.begin().await?, Changes::new());
-        let leave = query_scalar("DELETE FROM members WHERE group_id = $1 RETURNING user_id");
-        let users: Vec<i64> = leave.bind(group).fetch_all(&mut *tx).await?;
-        query("DELETE FROM grants WHERE group_id = $1").bind(group).execute(&mut *tx).await?;
-        changes.add_many(&self.users, &users);
-        changes.add(&self.groups, &group);
-        Ok(changes.commit(|| tx.commit()).await?)
+        self.write(query("DELETE FROM groups WHERE id = $1").bind(group)).await
     }
 
     pub async fn add_member(&self, group: i64, user: i64) -> Result<()> {
         let join = query("INSERT INTO members VALUES ($1, $2) ON CONFLICT DO NOTHING");
-        self.users.write_with(&user, || join.bind(user).bind(group).execute(&self.pool)).await?;
-        Ok(())
+        self.write(join.bind(user).bind(group)).await
+    }
+
+    /// Moves all the members of one group to another.
+    pub async fn move_members(&self, from: i64, to: i64) -> Result<()> {
+        let move_all = query(
+            "WITH gone AS (DELETE FROM members WHERE group_id = $1 RETURNING user_id)
+             INSERT INTO members SELECT user_id, $2 FROM gone ON CONFLICT DO NOTHING",
+        );
+        self.write(move_all.bind(from).bind(to)).await
     }
 
     pub async fn grant(&self, group: i64, permission: &str) -> Result<()> {
         let grant = query("INSERT INTO grants VALUES ($1, $2) ON CONFLICT DO NOTHING");
-        self.groups
-            .write_with(&group, || grant.bind(group).bind(permission).execute(&self.pool))
-            .await?;
-        Ok(())
+        self.write(grant.bind(group).bind(permission)).await
+    }
+
+    /// Takes a permission from every group that has it.
+    pub async fn revoke(&self, permission: &str) -> Result<()> {
+        self.write(query("DELETE FROM grants WHERE permission = $1").bind(permission)).await
+    }
+
+    /// Once this has returned, the very next read on any instance sees the write. Without the `sync`,
+    /// that would take a moment.
+    async fn write(&self, statement: Query<'_, sqlx::Postgres, PgArguments>) -> Result<()> {
+        statement.execute(&self.pool).await?;
+        Ok(self.postgres.sync().await?)
     }
 
     /// How many reads of rights this instance has answered from its own memory.

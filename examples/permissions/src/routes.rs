@@ -13,7 +13,7 @@ type Reply<T> = Result<T, StatusCode>;
 pub fn router(permissions: Permissions) -> Router {
     Router::new()
         .route("/users/{user}/rights", get(rights))
-        .route("/groups/{group}", delete(delete_group))
+        .route("/groups/{group}", put(create_group).delete(delete_group))
         .route("/groups/{group}/members/{user}", put(add_member))
         .route("/groups/{group}/move-members/{to}", post(move_members))
         .route("/groups/{group}/grants/{permission}", put(grant))
@@ -24,6 +24,10 @@ pub fn router(permissions: Permissions) -> Router {
 
 async fn rights(service: Service, Path(user): Path<i64>) -> Reply<Json<Rights>> {
     service.rights(user).await.map(Json).map_err(internal)
+}
+
+async fn create_group(service: Service, Path(group): Path<i64>) -> Reply<()> {
+    service.create_group(group).await.map_err(internal)
 }
 
 async fn delete_group(service: Service, Path(group): Path<i64>) -> Reply<()> {

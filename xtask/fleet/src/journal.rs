@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::{BufWriter, Write};
+use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use anyhow::Result;
 use rustix::time::{ClockId, clock_gettime};
 
 /// The time on a clock that all processes share.
-pub(crate) fn now() -> Duration {
+pub fn now() -> Duration {
     clock_gettime(ClockId::Monotonic).try_into().expect("a time after boot")
 }
 
@@ -33,6 +34,10 @@ pub enum Tally {
     /// Confirmed writes that span caches.
     Changes,
     PeerWaits,
+    /// Calls of `sync` that have returned `Ok`.
+    Syncs,
+    /// Times that a cache fell behind its database.
+    Stops,
     /// Rounds of work whose future was dropped halfway.
     Cancellations,
     /// No count, but its resident bytes just now.
@@ -48,21 +53,31 @@ const TALLY: u64 = 2;
 pub(crate) struct Journal(Mutex<Page>);
 
 struct Page {
+    folder: PathBuf,
     period: u64,
     file: BufWriter<File>,
 }
 
 impl Page {
-    fn create() -> Result<Self> {
+    fn create(folder: &Path) -> Result<Self> {
         let period = period();
-        let file = File::create(format!("{period}-{}.journal", std::process::id()))?;
-        Ok(Self { period, file: BufWriter::with_capacity(1 << 16, file) })
+        let path = folder.join(format!("{period}-{}.journal", std::process::id()));
+        let file = File::options().create(true).append(true).open(path)?;
+        Ok(Self {
+            folder: folder.to_owned(),
+            period,
+            file: BufWriter::with_capacity(1 << 16, file),
+        })
     }
 }
 
 impl Journal {
     pub(crate) fn create() -> Result<Self> {
-        Page::create().map(Mutex::new).map(Self)
+        Self::create_in(Path::new("."))
+    }
+
+    pub(crate) fn create_in(folder: &Path) -> Result<Self> {
+        Page::create(folder).map(Mutex::new).map(Self)
     }
 
     pub(crate) fn read(&self, key: u64, revision: u64, began: Duration) {
@@ -76,7 +91,12 @@ impl Journal {
     }
 
     pub(crate) fn write_confirmed(&self, key: u64, revision: u64) {
-        self.append([WRITE, key, revision, now().as_nanos() as u64, 0]);
+        self.write_due(key, revision, now());
+    }
+
+    /// Notes a write that reads must see from `at` on.
+    pub(crate) fn write_due(&self, key: u64, revision: u64, at: Duration) {
+        self.append([WRITE, key, revision, at.as_nanos() as u64, 0]);
     }
 
     pub(crate) fn tallies(&self, tallies: [u64; TALLIES]) {
@@ -90,7 +110,7 @@ impl Journal {
         let mut page = self.0.lock().expect("no write panics");
         page.file.flush().expect("room for the journal");
         if page.period != period() {
-            *page = Page::create().expect("room for the journal");
+            *page = Page::create(&page.folder).expect("room for the journal");
         }
     }
 

@@ -3,6 +3,8 @@
 #![allow(missing_docs, missing_debug_implementations, reason = "only the lab uses it")]
 
 pub mod crowd;
+#[cfg(feature = "unreleased")]
+pub mod followed;
 pub mod samples;
 pub mod stopwatch;
 
@@ -10,6 +12,7 @@ mod build;
 mod checker;
 mod database;
 mod journal;
+mod process;
 mod subject;
 #[cfg(feature = "derived")]
 mod views;
@@ -25,9 +28,10 @@ use tempfile::TempDir;
 
 pub use self::build::Build;
 pub use self::checker::Totals;
-pub use self::journal::Tally;
+pub use self::journal::{Tally, now};
+pub use self::process::skewed;
 pub use self::subject::{Client, Topology, plain_fred};
-pub use self::worker::{skewed, work};
+pub use self::worker::work;
 
 /// The rows after the others, which are cached only as parts of views.
 const TAGGED_ROWS: u64 = 50;
@@ -42,9 +46,18 @@ pub struct Job {
     pub seed: u64,
     /// Goes before each namespace, so that fleets can share a server.
     pub prefix: String,
+    /// The PostgreSQL of `Workload::Followed`.
+    pub postgres: PostgresUrls,
     duty: Duty,
     /// How many times longer a process pauses, so that a large fleet does no more than a small one.
     slowness: u32,
+}
+
+/// Two ways to one database, so that its followers can be cut off while its writers go on.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct PostgresUrls {
+    pub of_application: String,
+    pub of_followers: String,
 }
 
 impl Job {
@@ -62,6 +75,7 @@ impl Job {
             url,
             seed,
             prefix: String::new(),
+            postgres: PostgresUrls::default(),
             duty: Duty::Both,
             slowness: 1,
         }
@@ -93,6 +107,8 @@ pub enum Workload {
     Soak,
     /// 95% reads as fast as they go.
     Throughput,
+    /// Only SQL writes, to a PostgreSQL that the caches follow.
+    Followed,
 }
 
 impl Workload {
@@ -137,7 +153,7 @@ impl Fleet {
             let process = fleet.spawn(index)?;
             fleet.processes.push(process);
         }
-        fleet.processes.iter_mut().try_for_each(worker::await_ready)?;
+        fleet.processes.iter_mut().try_for_each(process::await_ready)?;
         Ok(fleet)
     }
 
@@ -165,7 +181,7 @@ impl Fleet {
         self.processes[index].kill()?;
         self.processes[index].wait()?;
         self.processes[index] = self.spawn(index)?;
-        worker::await_ready(&mut self.processes[index])
+        process::await_ready(&mut self.processes[index])
     }
 
     /// Stops a process with SIGSTOP, at a moment when it does not have the database locked.
@@ -174,6 +190,16 @@ impl Fleet {
         database::while_locked(self.folder.path(), || kill_process(process, Signal::STOP))??;
         std::thread::sleep(time);
         Ok(kill_process(process, Signal::CONT)?)
+    }
+
+    /// Notes a write of every row, made by no process of the fleet, that reads must see from `at` on.
+    pub fn confirm_all(&self, revision: u64, at: Duration) -> Result<()> {
+        let journal = journal::Journal::create_in(self.folder.path())?;
+        for key in 0..self.job.workload.keys() + TAGGED_ROWS {
+            journal.write_due(key, revision, at);
+        }
+        journal.flush();
+        Ok(())
     }
 
     /// Checks what no process can still be recording, and frees its room.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use anyhow::Result;
 use cascache::client::redis_v1::RedisRs;
 use cascache::codec::Json;
-use cascache::{Builder, Cache, Composed, QuickCacheProvider, Redis, RedisBuilder};
+use cascache::{Builder, Cache, Composed, MemoryStore, QuickCacheProvider, Redis, RedisBuilder};
 use fred::prelude::{
     ClientLike, Config, EventInterface, Expiration, KeysInterface, PubsubInterface,
 };
@@ -24,6 +24,10 @@ pub enum Topology {
     Near,
     /// Bytes in each process, versions in Redis.
     Composed,
+    /// Only for a fleet of one that follows its database.
+    Memory,
+    /// A control: `Store`, which does not follow the database that SQL writes to.
+    Unfollowed,
     /// A control: `Store`, with views that are loaded by plain nested reads.
     Nested,
     /// A control: `Store` under `allow_stale_after_failover`.
@@ -40,6 +44,8 @@ impl Topology {
             Self::Store => "store",
             Self::Near => "near",
             Self::Composed => "composed",
+            Self::Memory => "memory",
+            Self::Unfollowed => "store, not following",
             Self::Nested => "store, plain nested reads",
             Self::Unstamped => "store, allow_stale_after_failover",
             Self::CacheAside => "plain cache-aside",
@@ -48,7 +54,7 @@ impl Topology {
     }
 
     pub fn is_control(self) -> bool {
-        matches!(self, Self::Nested | Self::Unstamped | Self::CacheAside | Self::PubSub)
+        !matches!(self, Self::Store | Self::Near | Self::Composed | Self::Memory)
     }
 
     pub(crate) fn build<V>(self, builder: Builder<V>, redis: &Redis) -> Result<Cache<V>>
@@ -59,6 +65,7 @@ impl Topology {
         Ok(match self {
             Self::Near => builder.build(redis.near(Json, 100_000))?,
             Self::Composed => builder.build(local_bytes().gen_store(redis.gen_store()))?,
+            Self::Memory => builder.build(MemoryStore::new(100_000))?,
             _ => builder.build(redis.store(Json))?,
         })
     }
@@ -113,22 +120,24 @@ impl Subject {
         if let Topology::CacheAside | Topology::PubSub = job.topology {
             return Ok((Self::Control(Control::connect(job).await?), None));
         }
-        let redis = job
-            .client
-            .to(&job.url)
-            .timeout(Duration::from_millis(500))
-            .load_wait(Duration::from_millis(100));
-        let redis = match job.topology {
+        let redis = job.connect().await?;
+        Ok((Self::Cascache(job.topology.build(job.builder("row"), &redis)?), Some(redis)))
+    }
+}
+
+impl Job {
+    pub(crate) async fn connect(&self) -> Result<Redis> {
+        let redis = self.client.to(&self.url);
+        let redis = redis.timeout(Duration::from_millis(500)).load_wait(Duration::from_millis(100));
+        let redis = match self.topology {
             Topology::Unstamped => redis.allow_stale_after_failover(),
             _ => redis,
         };
-        // In a soak, a worker may start in the middle of an outage.
-        let redis = if job.workload == Workload::Soak {
-            redis.connect_lazy()?
-        } else {
-            redis.connect().await?
-        };
-        Ok((Self::Cascache(job.topology.build(job.builder("row"), &redis)?), Some(redis)))
+        Ok(match self.workload {
+            // A worker may start in the middle of an outage.
+            Workload::Soak | Workload::Followed => redis.connect_lazy()?,
+            _ => redis.connect().await?,
+        })
     }
 }
 

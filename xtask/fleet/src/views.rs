@@ -7,7 +7,8 @@ use cascache::{Builder, Cache, Changes, Redis};
 
 use crate::database::Row;
 use crate::journal::{Tally, now};
-use crate::worker::{Worker, count};
+use crate::process::count;
+use crate::worker::Worker;
 use crate::{Job, TAGGED_ROWS, Topology};
 
 pub(crate) struct Views {

@@ -1,67 +1,31 @@
-//! One process of a fleet. It works until its standard input is closed.
+//! A process of a fleet that invalidates what it writes.
 
 use std::convert::Infallible;
-use std::future::poll_fn;
-use std::io::Read;
-use std::pin::pin;
-use std::process::Child;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::task::Poll;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
-use cascache::hooks::{Event, EventKind, Reason};
-use cascache::{Builder, Cache, MemoryStore};
+use anyhow::Result;
+use cascache::{Cache, MemoryStore};
 use fastrand::Rng;
 use fork::{Fork, fork};
 use tokio::time::sleep;
 
 use crate::database::{Database, Row};
-use crate::journal::{Journal, TALLIES, Tally, now};
+use crate::journal::{Journal, Tally, now};
+use crate::process::{self, MILLISECOND, count, skewed};
 use crate::subject::Subject;
 #[cfg(feature = "derived")]
 use crate::views::Views;
 use crate::{Duty, Job, Workload};
 
-const MILLISECOND: Duration = Duration::from_millis(1);
-/// No round of work takes this long, whatever the faults.
-const HANG: Duration = Duration::from_secs(30);
-
-static COUNTS: [AtomicU64; TALLIES] = [const { AtomicU64::new(0) }; TALLIES];
-
-pub(crate) fn count(tally: Tally) {
-    COUNTS[tally as usize].fetch_add(1, Relaxed);
-}
-
-impl Job {
-    pub(crate) fn builder<V: Clone + Send + Sync + 'static>(&self, namespace: &str) -> Builder<V> {
-        let hooks = |event: &Event<'_>| match event.kind() {
-            EventKind::Healed(Reason::Foreign) => count(Tally::Foreign),
-            EventKind::WaitedForPeer(_) => count(Tally::PeerWaits),
-            _ => {}
-        };
-        Cache::builder([&self.prefix, namespace].concat())
-            .hold_ttl(4_000 * MILLISECOND)
-            .hooks(hooks)
-    }
-}
-
-/// One of `keys`, such that the first 1% get a fifth of the picks.
-pub fn skewed(random: &mut Rng, keys: u64) -> u64 {
-    (random.f64().powi(3) * keys as f64) as u64
-}
-
-pub(crate) fn await_ready(process: &mut Child) -> Result<()> {
-    let output = process.stdout.as_mut().context("a worker's output is piped")?;
-    output.read_exact(&mut [0]).context("a worker did not start")
-}
-
 pub fn work(job: &str) -> Result<()> {
     let mut job: Job = serde_json::from_str(job)?;
+    #[cfg(feature = "unreleased")]
+    if job.workload == Workload::Followed {
+        return crate::followed::work(&job);
+    }
     let child =
         if job.duty == Duty::BothAndFork { fork_after_building_a_cache(&mut job)? } else { None };
-    let runtime =
-        tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
+    let runtime = process::runtime()?;
     #[allow(unused_variables, reason = "the first release has no views")]
     let (subject, redis) = runtime.block_on(Subject::connect(&job))?;
     let worker = Worker {
@@ -88,22 +52,7 @@ pub fn work(job: &str) -> Result<()> {
             _ => runtime.spawn(worker.keep_reading(seeds.fork())),
         };
     }
-    runtime.spawn(async {
-        loop {
-            worker.record_tallies();
-            sleep(20 * MILLISECOND).await;
-        }
-    });
-    // A task that panics must fail the run, not just thin it out.
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        let _ = std::fs::write("panic", panic.to_string());
-        std::process::exit(1);
-    }));
-    println!();
-    std::io::stdin().read_to_end(&mut Vec::new())?;
-    worker.record_tallies();
+    process::stay(&runtime, || worker.record_tallies())?;
     child.map(fork::waitpid).transpose()?;
     std::process::exit(0)
 }
@@ -116,12 +65,6 @@ fn fork_after_building_a_cache(job: &mut Job) -> Result<Option<i32>> {
     }
     job.seed = !job.seed;
     Ok(None)
-}
-
-fn resident_bytes() -> Option<u64> {
-    let status = std::fs::read_to_string("/proc/self/status").ok()?;
-    let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")?.strip_suffix("kB"))?;
-    Some(kib.trim().parse::<u64>().ok()? << 10)
 }
 
 pub(crate) struct Worker {
@@ -163,28 +106,10 @@ impl Worker {
         }
     }
 
-    /// In a soak, one round in sixteen is dropped at one of its first waits, and none may hang.
     async fn supervise(&self, dice: u8, round: impl Future<Output = ()>) {
-        if self.workload != Workload::Soak {
-            return round.await;
-        }
-        let (mut round, mut waits_left) = (pin!(round), (dice < 16).then_some(dice % 4));
-        let cancellable =
-            poll_fn(|context| match (round.as_mut().poll(context), &mut waits_left) {
-                (Poll::Pending, Some(0)) => {
-                    count(Tally::Cancellations);
-                    Poll::Ready(())
-                }
-                (polled, waits_left) => {
-                    *waits_left = waits_left.map(|waits| waits.saturating_sub(1));
-                    polled
-                }
-            });
-        // The alarm goes first, or its wake-up could make up for one that was lost.
-        tokio::select! {
-            biased;
-            () = sleep(HANG) => panic!("a call has hung for {HANG:?}"),
-            () = cancellable => {}
+        match self.workload {
+            Workload::Soak => process::supervise(dice, round).await,
+            _ => round.await,
         }
     }
 
@@ -332,7 +257,7 @@ impl Worker {
     }
 
     fn record_tallies(&self) {
-        let mut tallies = COUNTS.each_ref().map(|count| count.load(Relaxed));
+        let mut tallies = process::tallies();
         if let Subject::Cascache(cache) = &self.subject {
             let stats = cache.stats();
             tallies[Tally::Hits as usize] = stats.hits;
@@ -344,9 +269,6 @@ impl Worker {
             tallies[Tally::DerivedHits as usize] = hits;
             tallies[Tally::Hits as usize] += hits;
             tallies[Tally::LocalHits as usize] += local_hits;
-        }
-        if self.workload == Workload::Soak {
-            tallies[Tally::Memory as usize] = resident_bytes().unwrap_or(0);
         }
         self.journal.tallies(tallies);
     }

@@ -85,13 +85,18 @@ impl Task {
                     self.progress.caught_up(round);
                     backoff = SHORTEST_PAUSE;
                     if duty == Duty::Drain {
-                        self.keep_up().await;
+                        self.keep_up(duty).await;
                     }
                     self.period(duty).saturating_sub(began.elapsed())
                 }
                 Ok(Outcome::Undecided) => Duration::ZERO,
                 Err(error) => {
+                    let may_be_silent = error.kind() == ErrorKind::Timeout;
                     self.progress.failed(round, error);
+                    // Writers go on logging while the store is down, or another trigger is.
+                    if !may_be_silent {
+                        self.keep_up(Duty::Watch).await;
+                    }
                     self.bid = Bid::Resign;
                     backoff = LONGEST_BACKOFF.min(2 * backoff);
                     backoff
@@ -193,13 +198,14 @@ impl Task {
         Ok(Outcome::Undecided)
     }
 
-    async fn keep_up(&mut self) {
+    async fn keep_up(&mut self, duty: Duty) {
         if Instant::now() < self.next_upkeep {
             return;
         }
         let retention = self.options.log_retention;
-        let upkeep = self.log.keep_up(retention).await;
-        if let Err(error) = &upkeep {
+        let upkeep = self.log.keep_up(duty, retention).await;
+        // After a failed round, the cause has had its event.
+        if let (Err(error), Duty::Drain) = (&upkeep, duty) {
             let scope = self.progress.cache().gate.scope();
             scope.emit(scope.event(EventKind::PruningFailed).with_error(error));
         }

@@ -4,6 +4,8 @@ CREATE OR REPLACE FUNCTION cascache.epoch_of(token uuid, namespace_id text) RETU
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     functions oid[] := cascache.functions_of(namespace_id);
+    -- A database that is made from a template has all else in common with it.
+    database oid := (SELECT oid FROM pg_database WHERE datname = current_database());
     entries text;
 BEGIN
     SELECT string_agg(concat_ws(':', t.oid, t.xmin, c.oid, c.xmin, c.relfilenode,
@@ -21,7 +23,7 @@ BEGIN
         WHERE refclassid = 'pg_proc'::regclass AND refobjid = ANY (functions)
             AND classid = 'pg_trigger'::regclass));
     RETURN left(encode(sha256(convert_to(
-        concat_ws(' ', token, pg_relation_filenode('cascache.log'), entries), 'UTF8')), 'hex'), 32);
+        concat_ws(' ', token, database, pg_relation_filenode('cascache.log'), entries), 'UTF8')), 'hex'), 32);
 END $$;
 
 -- The keys of the transactions that `since` does not see and `snapshot` does, in UTF-8 and with a zero
@@ -30,17 +32,23 @@ CREATE OR REPLACE FUNCTION cascache.keys_between(wanted text, since pg_snapshot,
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
     most_rows constant int := 50000;
+    most_rows_of_all constant int := 500000;
     most_bytes constant int := 16 << 20;
     ended xid8[] := ARRAY(
         SELECT xid FROM pg_snapshot_xip(since) xid WHERE pg_visible_in_snapshot(xid, snapshot));
 BEGIN
     RETURN (
-        WITH news AS (
-            SELECT key FROM cascache.log
-            WHERE namespace = wanted AND pg_visible_in_snapshot(xid, snapshot) AND (xid = ANY (ended)
-                OR xid >= pg_snapshot_xmax(since) AND xid < pg_snapshot_xmax(snapshot))
-            LIMIT most_rows + 1)
+        -- The rows of other namespaces count too, so that no backlog can make this outlast its timeout.
+        WITH scanned AS (
+            SELECT namespace, key FROM cascache.log WHERE xid = ANY (ended)
+            UNION ALL
+            SELECT namespace, key FROM cascache.log
+            WHERE xid >= pg_snapshot_xmax(since) AND xid < pg_snapshot_xmax(snapshot)
+                AND pg_visible_in_snapshot(xid, snapshot)
+            LIMIT most_rows_of_all
+        ), news AS (SELECT key FROM scanned WHERE namespace = wanted LIMIT most_rows + 1)
         SELECT CASE
+            WHEN (SELECT count(*) FROM scanned) = most_rows_of_all THEN NULL
             WHEN count(*) = 0 THEN ''
             WHEN count(*) = count(key) AND count(*) <= most_rows AND sum(octet_length(key)) <= most_bytes
                 THEN (SELECT string_agg(DISTINCT convert_to(key, 'UTF8'), decode('00', 'hex')) FROM news)
@@ -62,8 +70,11 @@ CREATE OR REPLACE FUNCTION cascache.catch_up(
     OUT problem text, OUT checked text, OUT epoch text, OUT snapshot pg_snapshot,
     OUT pruned pg_snapshot, OUT keys bytea)
 LANGUAGE plpgsql STABLE SET search_path = pg_catalog, pg_temp
-SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET jit = off AS $$
+SET plan_cache_mode = force_generic_plan SET enable_seqscan = off SET enable_bitmapscan = off
+SET jit = off AS $$
 BEGIN
+    -- The lock first: a TRUNCATE of the log must show in the epoch if it shows in the keys.
+    PERFORM FROM cascache.log LIMIT 0;
     SELECT cascache.epoch_of(e.token, namespace_id), e.pruned INTO epoch, pruned FROM cascache.epoch e
     WHERE started_at = pg_postmaster_start_time() AND log = 'cascache.log'::regclass;
     checked := epoch || roots::text;

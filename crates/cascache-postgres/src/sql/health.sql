@@ -59,20 +59,19 @@ DECLARE
     -- A row trigger, after INSERT, UPDATE and DELETE.
     right_type constant int := 29;
     source text := cascache.source_of(spec);
-    right_function oid;
+    own record;
 BEGIN
-    SELECT oid INTO right_function FROM pg_proc
-    WHERE proname = ('note_' || (spec->>'id'))::name AND pronamespace = 'cascache'::regnamespace
-        AND prosrc = source AND prosecdef;
+    SELECT oid, prosrc = source AND prosecdef AS is_intact INTO own FROM pg_proc
+    WHERE proname = ('note_' || (spec->>'id'))::name AND pronamespace = 'cascache'::regnamespace;
     RETURN (
         SELECT format('the trigger on %s %s', part::regclass, CASE
-            WHEN t.oid IS NULL THEN 'is missing'
-            WHEN tgenabled <> 'A' THEN 'has been switched off, or is not set to ENABLE ALWAYS'
+            WHEN count(t.oid) = 0 THEN 'is missing'
+            WHEN NOT bool_or(tgenabled = 'A') THEN 'has been switched off, or is not set to ENABLE ALWAYS'
             ELSE 'has been changed'
         END)
-        FROM unnest(cascache.tree_of(root)) part
-            LEFT JOIN pg_trigger t ON tgrelid = part AND tgname = ('cascache_' || (spec->>'id'))::name
-        WHERE (tgenabled = 'A' AND tgfoid = right_function AND tgtype = right_type
+        FROM unnest(cascache.tree_of(root)) part LEFT JOIN pg_trigger t ON tgrelid = part AND tgfoid = own.oid
+        GROUP BY part
+        HAVING bool_or(own.is_intact AND tgenabled = 'A' AND tgtype = right_type
             AND tgqual IS NULL AND tgattr = '') IS NOT TRUE
         LIMIT 1);
 END $$;

@@ -41,18 +41,60 @@ BEGIN
     END IF;
 END $$;
 
+-- Makes the trigger of `spec` on the table `root`, or puts it right. The caller has the locks.
+CREATE OR REPLACE FUNCTION cascache.repair(root regclass, spec jsonb) RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    function_name text := format('cascache.%I()', 'note_' || (spec->>'id'));
+    trigger_name text;
+    part regclass;
+BEGIN
+    EXECUTE format(
+        'CREATE OR REPLACE FUNCTION %s RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS %L',
+        function_name, cascache.source_of(spec));
+    EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', function_name);
+    EXECUTE format('COMMENT ON FUNCTION %s IS %L', function_name, spec);
+    -- With the oid in it, a table that has given its name to a new parent can still be attached to that.
+    trigger_name := coalesce(
+        (SELECT min(tgname::text) FROM pg_trigger
+            WHERE tgrelid = root AND tgfoid = function_name::regprocedure AND tgparentid = 0),
+        format('cascache_%s_%s', spec->>'id', root::oid));
+    EXECUTE format(
+        'CREATE OR REPLACE TRIGGER %I AFTER INSERT OR UPDATE OR DELETE ON %s FOR EACH ROW EXECUTE FUNCTION %s',
+        trigger_name, root, function_name);
+    -- Not every release of PostgreSQL passes this on to the partitions that exist.
+    FOREACH part IN ARRAY cascache.tree_of(root) LOOP
+        EXECUTE format('ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', part, trigger_name);
+    END LOOP;
+END $$;
+
+-- Whoever adds a partition copies its parent's triggers, and needs the right to their functions.
+CREATE OR REPLACE FUNCTION cascache.let_owners_add_partitions() RETURNS void
+LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
+DECLARE
+    lacking record;
+BEGIN
+    FOR lacking IN
+        SELECT DISTINCT p.oid::regprocedure AS name, relowner::regrole AS owner
+        FROM pg_proc p JOIN pg_trigger ON tgfoid = p.oid JOIN pg_class c ON c.oid = tgrelid
+        WHERE pronamespace = 'cascache'::regnamespace AND relkind = 'p'
+            AND pg_has_role(proowner, 'USAGE') AND NOT has_function_privilege(relowner, p.oid, 'EXECUTE')
+    LOOP
+        EXECUTE format('GRANT EXECUTE ON FUNCTION %s TO %s', lacking.name, lacking.owner);
+    END LOOP;
+END $$;
+
 -- Adds and repairs the trigger of each spec, on the table in the same place among `roots`.
 CREATE OR REPLACE FUNCTION cascache.install(roots oid[], specs jsonb) RETURNS void
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp AS $$
 DECLARE
+    is_log_guarded boolean := EXISTS (
+        SELECT FROM pg_trigger
+        WHERE tgrelid = 'cascache.log'::regclass AND tgname = 'end_epoch' AND tgenabled = 'A');
     unfitness text;
     damaged int[] := '{}';
     tables oid[] := '{}';
     place int;
-    spec jsonb;
-    function_name text;
-    trigger_name text;
-    part regclass;
 BEGIN
     FOR at IN 1 .. cardinality(roots) LOOP
         unfitness := cascache.unfitness(roots[at], specs->(at - 1));
@@ -63,33 +105,28 @@ BEGIN
             tables := tables || cascache.tree_of(roots[at]);
         END IF;
     END LOOP;
-    IF damaged = '{}' THEN RETURN; END IF;
+    -- The log comes last, as it does for a writer.
+    IF NOT is_log_guarded THEN tables := tables || 'cascache.log'::regclass::oid; END IF;
     PERFORM cascache.check_owner(tables);
     -- The trigger logs as this role, and must not fail a write.
-    IF NOT (has_table_privilege('cascache.log', 'INSERT') AND has_schema_privilege('cascache', 'CREATE')) THEN
+    IF damaged <> '{}'
+        AND NOT (has_table_privilege('cascache.log', 'INSERT') AND has_schema_privilege('cascache', 'CREATE'))
+    THEN
         RAISE insufficient_privilege USING MESSAGE = format(
             'another role has installed cascache; as that one, run: GRANT ALL ON SCHEMA cascache TO %1$I; GRANT ALL ON ALL TABLES IN SCHEMA cascache TO %1$I',
             current_user);
     END IF;
     PERFORM cascache.lock_all(tables, 'SHARE ROW EXCLUSIVE');
 
+    IF NOT is_log_guarded THEN
+        CREATE OR REPLACE TRIGGER end_epoch AFTER UPDATE OR DELETE ON cascache.log
+            FOR EACH STATEMENT EXECUTE FUNCTION cascache.end_epoch();
+        ALTER TABLE cascache.log ENABLE ALWAYS TRIGGER end_epoch;
+    END IF;
     FOREACH place IN ARRAY damaged LOOP
-        spec := specs->(place - 1);
-        function_name := format('cascache.%I()', 'note_' || (spec->>'id'));
-        trigger_name := 'cascache_' || (spec->>'id');
-        EXECUTE format(
-            'CREATE OR REPLACE FUNCTION %s RETURNS trigger LANGUAGE plpgsql SECURITY DEFINER SET search_path = pg_catalog, pg_temp AS %L',
-            function_name, cascache.source_of(spec));
-        EXECUTE format('REVOKE ALL ON FUNCTION %s FROM PUBLIC', function_name);
-        EXECUTE format('COMMENT ON FUNCTION %s IS %L', function_name, spec);
-        EXECUTE format(
-            'CREATE OR REPLACE TRIGGER %I AFTER INSERT OR UPDATE OR DELETE ON %s FOR EACH ROW EXECUTE FUNCTION %s',
-            trigger_name, roots[place]::regclass, function_name);
-        -- Not every release of PostgreSQL passes this on to the partitions that exist.
-        FOREACH part IN ARRAY cascache.tree_of(roots[place]) LOOP
-            EXECUTE format('ALTER TABLE ONLY %s ENABLE ALWAYS TRIGGER %I', part, trigger_name);
-        END LOOP;
+        PERFORM cascache.repair(roots[place], specs->(place - 1));
     END LOOP;
+    PERFORM cascache.let_owners_add_partitions();
 END $$;
 
 -- Removes the triggers of these namespaces, but for those whose ids are to be `kept`.

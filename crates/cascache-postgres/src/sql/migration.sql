@@ -28,7 +28,7 @@ END IF;
 IF cardinality(functions) < {functions}
     OR to_regclass('cascache.epoch') IS NULL
     OR to_regclass('cascache.drainers') IS NULL
-    OR NOT EXISTS (SELECT FROM pg_trigger WHERE tgrelid = to_regclass('cascache.log') AND tgenabled = 'A')
+    OR to_regclass('cascache.log') IS NULL
 THEN
 
 {objects}

@@ -15,7 +15,7 @@ BEGIN
         'cascache.log'::regclass, pg_current_snapshot(), pg_current_snapshot(), now());
 END $$;
 
--- Notes that a namespace is being drained, and prunes the log. Tells whether more is left to prune,
+-- Notes which namespace is being drained, if any, and prunes the log. Tells whether more is left to prune,
 -- since it does no more at a time than a catch-up can wait for.
 CREATE OR REPLACE FUNCTION cascache.keep_up(drained text, retention interval) RETURNS boolean
 LANGUAGE plpgsql SET search_path = pg_catalog, pg_temp SET jit = off AS $$
@@ -25,13 +25,13 @@ DECLARE
     deleted int;
 BEGIN
     IF NOT pg_try_advisory_xact_lock(1667330915, 2) THEN RETURN true; END IF;
+    PERFORM cascache.renew_epoch();
     UPDATE cascache.drainers SET seen_at = now() WHERE namespace_id = drained;
-    IF NOT FOUND THEN INSERT INTO cascache.drainers VALUES (drained, now()); END IF;
+    IF NOT FOUND AND drained IS NOT NULL THEN INSERT INTO cascache.drainers VALUES (drained, now()); END IF;
 
     UPDATE cascache.epoch SET pruned = mark, mark = pg_current_snapshot(), marked_at = now()
     WHERE marked_at NOT BETWEEN now() - retention AND now() + retention;
-    SELECT pruned INTO old FROM cascache.epoch
-    WHERE started_at = pg_postmaster_start_time() AND log = 'cascache.log'::regclass;
+    SELECT pruned INTO old FROM cascache.epoch;
     PERFORM set_config('cascache.is_pruning', 'on', true);
     DELETE FROM cascache.log WHERE ctid = ANY (ARRAY(
         SELECT ctid FROM cascache.log

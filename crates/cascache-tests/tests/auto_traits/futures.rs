@@ -161,6 +161,15 @@ fn member_sets(sets: &RedisMemberSets, keys: &[impl AsRef<str> + Sync]) {
     send_sync(cascache_state::RedisMemberSets::close(sets));
 }
 
+fn postgres() {
+    send(cascache_postgres::Postgres::connect(any()));
+    send(cascache_postgres::Postgres::install(any()));
+    send(cascache_postgres::Postgres::sync(any()));
+    send(cascache_postgres::Postgres::remove_outdated(any()));
+    send(cascache_postgres::Postgres::uninstall(any(), any()));
+    send(cascache_postgres::PostgresBuilder::connect(any()));
+}
+
 fn conformance(provider: &impl Provider, versions: &impl GenStore, records: &impl KeyMutator) {
     send(cascache_testkit::conformance::provider(provider));
     send(cascache_testkit::conformance::adder(provider));

@@ -54,6 +54,12 @@ fn core() {
     all::<cascache_core::hooks::Reason>();
 }
 
+fn postgres() {
+    shareable::<cascache_postgres::Postgres>();
+    shareable::<cascache_postgres::PostgresBuilder>();
+    shareable::<cascache_postgres::Table>();
+}
+
 fn quickcache() {
     shareable::<cascache_quickcache::QuickCacheProvider>();
 }

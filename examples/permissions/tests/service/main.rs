@@ -1,24 +1,26 @@
 //! Two instances of the service, on a PostgreSQL and a Redis of their own.
 
 mod instance;
-mod postgres;
 
-use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
-use std::{env, thread};
+use std::thread;
+use std::time::{Duration, Instant};
 
-use cascache_testkit::servers::Server;
+use cascache_testkit::servers::{Postgres, Server};
 
 use crate::instance::Instance;
-use crate::postgres::Postgres;
 
 const USERS: u32 = 4;
-const ROUNDS: u32 = 150;
+const ROUNDS: u32 = 60;
+/// The default, which the service keeps.
+const MAX_LAG: Duration = Duration::from_secs(5);
 
 /// Round n grants the permission n to all users and takes it away again, each time in another way.
 fn grant_and_revoke(instances: &[Instance; 2], revoked: &AtomicU32) {
+    instances[0].request("PUT /groups/0");
     for round in 1..=ROUNDS {
         let (writer, other) = (&instances[round as usize % 2], &instances[1 - round as usize % 2]);
+        writer.request(&format!("PUT /groups/{round}"));
         writer.request(&format!("PUT /groups/{round}/grants/{round}"));
         for user in 0..USERS {
             writer.request(&format!("PUT /groups/{round}/members/{user}"));
@@ -63,23 +65,33 @@ fn no_revoked_permission_is_granted() {
 }
 
 #[test]
-fn a_row_changed_by_hand_is_read_anew_once_the_tool_has_invalidated_it() {
+fn a_permission_that_is_revoked_by_psql_or_by_a_cascade_ends() {
     let (postgres, redis) = (Postgres::start(), Server::start());
     let instances = [(); 2].map(|()| Instance::start(&postgres.url(), &redis.url()));
-    instances[0].request("PUT /groups/7/grants/1");
-    instances[0].request("PUT /groups/7/members/42");
-    for instance in &instances {
-        while instance.request("GET /local-hits") == "0" {
-            assert_eq!(instance.rights(42), [1]);
+    for revoke in [
+        "DELETE FROM grants",
+        "UPDATE members SET user_id = 43",
+        "DELETE FROM groups",
+        "TRUNCATE grants",
+    ] {
+        for request in ["PUT /groups/7", "PUT /groups/7/grants/1", "PUT /groups/7/members/42"] {
+            instances[0].request(request);
+        }
+        for instance in &instances {
+            let hits = instance.request("GET /local-hits");
+            while instance.request("GET /local-hits") == hits {
+                assert_eq!(instance.rights(42), [1]);
+            }
+        }
+
+        postgres.run(revoke);
+        let committed = Instant::now();
+        for instance in &instances {
+            while let asked = committed.elapsed()
+                && !instance.rights(42).is_empty()
+            {
+                assert!(asked <= MAX_LAG, "{revoke}");
+            }
         }
     }
-    let rights = || instances.each_ref().map(|instance| instance.rights(42));
-
-    postgres.run("UPDATE grants SET permission = '2' WHERE group_id = 7");
-    assert_eq!(rights(), [[1], [1]], "nothing has told the caches");
-    let tool = env::var_os("CASCACHE_TOOL").unwrap_or("cascache".into());
-    let invalidate =
-        Command::new(tool).args(["invalidate", "group", "7", "--url", &redis.url()]).status();
-    assert!(invalidate.expect("install cascache-cli, or run `cargo xtask example`").success());
-    assert_eq!(rights(), [[2], [2]]);
 }

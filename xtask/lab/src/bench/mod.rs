@@ -9,6 +9,7 @@ mod link;
 mod local;
 mod measure;
 mod mix;
+mod postgres;
 mod remote;
 mod scaling;
 mod server_cost;
@@ -44,6 +45,13 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
         remote::batch_entries(&mut others).await?;
         derived::against_the_release(&mut others).await?;
         sections.push(("others", others.into_markdown()));
+
+        let mut following = Comparisons::new(plan);
+        postgres::costs(&mut following).await?;
+        sections.push(("following", following.into_markdown()));
+        if plan.includes("lag, following PostgreSQL") {
+            sections.push(("lag", postgres::lag_and_fleets(plan).await?));
+        }
 
         let mut growth = Comparisons::new(plan);
         scaling::tenfold(&mut growth).await?;

@@ -127,9 +127,14 @@ impl Fault {
             Self::KilledClients | Self::FrozenNode => {
                 let server = Server::start();
                 let mut fleet = start(server.url())?;
-                let kills = self.harm(&mut fleet, &server, &mut dice)?;
-                let totals = fleet.finish()?;
-                (if self == Self::FrozenNode { totals.of(Tally::PeerWaits) } else { kills }, totals)
+                if job.workload == Workload::Followed {
+                    (self.harm_each(&mut fleet, &mut dice)?, fleet.finish()?)
+                } else {
+                    let kills = self.harm(&mut fleet, &server, &mut dice)?;
+                    let totals = fleet.finish()?;
+                    let is_freeze = self == Self::FrozenNode;
+                    (if is_freeze { totals.of(Tally::PeerWaits) } else { kills }, totals)
+                }
             }
             _ => {
                 let server = Server::start();
@@ -242,17 +247,30 @@ impl Fault {
                 && orphaned_holds == 0
                 && Instant::now() < end + 5 * dice.length)
         {
-            let victim = dice.random.usize(..fleet.size());
-            match self {
-                Self::FrozenNode => {
-                    fleet.freeze(victim, Duration::from_millis(dice.random.u64(1_200..1_800)))?
-                }
-                _ => fleet.replace(victim)?,
-            }
-            dice.pause(if dice.topology == Topology::Near { 1_100..1_500 } else { 200..500 });
+            self.harm_one(fleet, dice.random.usize(..fleet.size()), dice)?;
             orphaned_holds += server.run(&["EVAL", count_holds, "0"]).parse::<u64>()?;
         }
         Ok(orphaned_holds)
+    }
+
+    /// Harms every process in turn, and so whichever drains the log. Returns how many.
+    fn harm_each(self, fleet: &mut Fleet, dice: &mut Dice) -> Result<u64> {
+        for victim in 0..fleet.size() {
+            self.harm_one(fleet, victim, dice)?;
+            dice.pause(1_000..1_200);
+        }
+        Ok(fleet.size() as u64)
+    }
+
+    fn harm_one(self, fleet: &mut Fleet, victim: usize, dice: &mut Dice) -> Result<()> {
+        match self {
+            Self::FrozenNode => {
+                fleet.freeze(victim, Duration::from_millis(dice.random.u64(1_200..1_800)))?
+            }
+            _ => fleet.replace(victim)?,
+        }
+        dice.pause(if dice.topology == Topology::Near { 1_100..1_500 } else { 200..500 });
+        Ok(())
     }
 }
 

@@ -1,19 +1,21 @@
 //! The proof: a fleet works through each fault, and a checker counts its stale reads.
 
+mod database;
 mod deposed;
 mod faults;
+mod following;
 mod overlap;
+mod scenarios;
 mod soak;
 
-use std::iter::repeat;
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
-use self::faults::Fault;
+use self::scenarios::{Scenario, Trial};
 use crate::report::{Table, count, hardware, publish};
 use crate::{Depth, Plan};
-use fleet::{Build, Client, Duty, Job, Tally, Topology, Totals, Workload};
+use fleet::{Tally, Topology, Totals};
 
 const FULL_RUN_OPERATIONS: u64 = 10_000_000;
 /// A cache that hardly ever hits is never stale, and proves nothing. Misses are fast during an
@@ -23,79 +25,6 @@ const LEAST_HIT_RATE: f64 = 0.05;
 /// Below this, a row says little about near copies. One of 30 nodes reads each key only once or twice
 /// between writes, so it gets no more than about a third.
 const LEAST_LOCAL_SHARE: f64 = 0.25;
-
-/// The processes of a row.
-#[derive(Clone, Copy)]
-enum Members {
-    Three,
-    Thirty,
-    MixedReleases,
-}
-
-impl Members {
-    fn suffix(self) -> &'static str {
-        match self {
-            Self::Three => "",
-            Self::Thirty => ", 30 nodes",
-            Self::MixedReleases => ", mixed releases",
-        }
-    }
-
-    fn list(self) -> Vec<(Build, Duty)> {
-        let builds = match self {
-            Self::Three => vec![Build::Checkout; 3],
-            Self::Thirty => vec![Build::Checkout; 30],
-            // Enough nodes for the new ones to stop acknowledging each entry.
-            Self::MixedReleases => {
-                Build::releases().chain(repeat(Build::Checkout)).take(10).collect()
-            }
-        };
-        builds.into_iter().map(|build| (build, Duty::Both)).collect()
-    }
-}
-
-fn scenarios(plan: &Plan) -> Vec<(Members, Topology, Client, Fault)> {
-    let mut scenarios: Vec<_> = small_scenarios(plan)
-        .into_iter()
-        .map(|(topology, client, fault)| (Members::Three, topology, client, fault))
-        .collect();
-    let faults =
-        [Fault::None, Fault::LostReplies, Fault::Rollback, Fault::KilledClients, Fault::FrozenNode];
-    for members in
-        [Members::Thirty, Members::MixedReleases].into_iter().filter(|_| plan.depth == Depth::Full)
-    {
-        let clients = [Client::Fred, Client::RedisRs].into_iter().cycle();
-        scenarios.extend(
-            clients.zip(faults).map(|(client, fault)| (members, Topology::Near, client, fault)),
-        );
-    }
-    scenarios
-}
-
-fn small_scenarios(plan: &Plan) -> Vec<(Topology, Client, Fault)> {
-    let mut scenarios = vec![
-        (Topology::CacheAside, Client::Fred, Fault::None),
-        (Topology::PubSub, Client::Fred, Fault::None),
-        (Topology::Nested, Client::Fred, Fault::None),
-    ];
-    for (row, topology) in
-        [Topology::Store, Topology::Near, Topology::Composed].into_iter().enumerate()
-    {
-        for (column, client) in [Client::Fred, Client::RedisRs].into_iter().enumerate() {
-            for (index, fault) in Fault::ALL.into_iter().enumerate() {
-                // A quick run meets every fault once on `store` and once on `near`, with clients in turn.
-                let is_quick = (row + column + index).is_multiple_of(2)
-                    && (topology != Topology::Composed || index < 2);
-                if (plan.depth == Depth::Full || is_quick)
-                    && (fault != Fault::FrozenNode || topology == Topology::Near)
-                {
-                    scenarios.push((topology, client, fault));
-                }
-            }
-        }
-    }
-    scenarios
-}
 
 pub(crate) fn run(plan: &Plan) -> Result<()> {
     println!("Seed {0}; repeat these faults with --seed {0}", plan.seed);
@@ -117,17 +46,14 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
     ]);
     let (mut rows, mut operations, mut stale_reads, mut failures) = (0, 0, 0, Vec::new());
     let mut summaries = Vec::<Summary>::new();
-    for (members, topology, client, fault) in scenarios(plan) {
-        let fleet = topology.name().to_owned() + members.suffix();
-        let names = [&fleet, client.name(), fault.name()];
+    for scenario in scenarios::all(plan.depth) {
+        let Scenario { topology, client, trial, .. } = scenario;
+        let fleet = scenario.fleet();
+        let names = [&fleet, client.name(), trial.name()];
         if !plan.includes(&names.join(" ")) {
             continue;
         }
-        // The control would have to end all its views before a `clear`.
-        let workload =
-            if topology == Topology::Nested { Workload::KeyByKey } else { fault.workload() };
-        let job = Job::new(topology, client, workload, String::new(), plan.seed);
-        let (totals, fired) = fault.inflict(job, &members.list(), warm_up, length)?;
+        let (totals, fired) = scenario.run(plan.seed, warm_up, length)?;
         rows += 1;
         let figures = [
             count(totals.operations()),
@@ -141,10 +67,14 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
             count(totals.stale_reads),
         ];
         table.row(&[names.map(String::from).as_slice(), &figures].concat());
-        let has_changes = topology.is_control() || totals.of(Tally::Changes) > 0;
+        let (required, if_none) = match trial {
+            Trial::Invalidating(_) => (Tally::Changes, "no write spanned caches"),
+            Trial::Following(_) => (Tally::Syncs, "no `sync` has succeeded"),
+        };
+        let has_required = topology.is_control() || totals.of(required) > 0;
         let why = objection(topology, &totals)
             .or((fired == 0).then_some("the fault never fired"))
-            .or((!has_changes).then_some("no write spanned caches"));
+            .or((!has_required).then_some(if_none));
         failures.extend(why.map(|why| format!("{}: {why}", names.join(", "))));
         match summaries.last_mut() {
             Some(summary) if summary.fleet == fleet => summary.add(&totals),

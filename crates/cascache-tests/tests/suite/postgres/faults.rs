@@ -251,3 +251,52 @@ async fn a_silent_database_is_a_timeout() {
     proxy.set(Traffic::Flowing);
     process.await_healing().await;
 }
+
+#[tokio::test]
+async fn a_database_that_is_made_anew_from_a_template_ends_every_key() {
+    let server = shop();
+    let (process, proxy) = proxied(&server).await;
+    let elsewhere = server.admin_url().replace("/postgres", "/template1");
+    let offline = async |script: &str| {
+        cut(&process, &proxy).await;
+        server.try_run(&elsewhere, script).unwrap();
+        proxy.set(Traffic::Flowing);
+    };
+    offline("CREATE DATABASE earlier TEMPLATE postgres").await;
+    server.run("UPDATE items SET price = 1 WHERE id = 1");
+    let restore = "DROP DATABASE postgres; CREATE DATABASE postgres TEMPLATE earlier OWNER app";
+    assert_eq!(process.ended_by(async || offline(restore).await).await, ALL);
+}
+
+#[tokio::test]
+async fn a_catch_up_that_waits_for_a_truncation_sees_it() {
+    let server = shop();
+    let (process, proxy) = proxied(&server).await;
+    let session = Session::open(&server.url()).await;
+    let observer = Session::open(&server.url()).await;
+    fill(&process.cache, "1").await;
+    cut(&process, &proxy).await;
+    session.run("UPDATE items SET price = 1 WHERE id = 1").await;
+    session.run("BEGIN; TRUNCATE cascache.log").await;
+    proxy.set(Traffic::Flowing);
+    let commit = async {
+        let is_blocked = "SELECT count(*) FROM pg_locks WHERE NOT granted";
+        eventually(async || observer.number(is_blocked).await > 0).await;
+        session.run("COMMIT").await;
+    };
+    let read = async {
+        process.postgres.sync().await.unwrap();
+        process.cache.get("1").await.unwrap()
+    };
+    assert_eq!(tokio::join!(read, commit).0, None);
+}
+
+#[tokio::test]
+async fn a_follower_that_is_stopped_still_prunes() {
+    let server = shop();
+    let process = Process::of_items(patient(&server.url()).log_retention(SECOND / 5)).await;
+    server.run("ALTER TABLE items RENAME id TO sku");
+    process.await_stop("has no column").await;
+    server.run("UPDATE items SET price = 1");
+    eventually(async || server.run("SELECT count(*) FROM cascache.log") == "0").await;
+}

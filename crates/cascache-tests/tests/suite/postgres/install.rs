@@ -140,7 +140,8 @@ async fn damage_stops_hits_at_once_and_install_repairs_it() {
     let process = Process::of_items(patient(&server.url())).await;
     let trigger =
         server.run("SELECT tgname FROM pg_trigger WHERE starts_with(tgname, 'cascache_')");
-    let function = trigger.replace("cascache_", "cascache.note_");
+    let function =
+        server.run("SELECT tgfoid::regproc FROM pg_trigger WHERE tgrelid = 'items'::regclass");
     for (damage, words) in [
         (format!("DROP TRIGGER {trigger} ON items"), "is missing; call `Postgres::install`"),
         ("ALTER TABLE items DISABLE TRIGGER USER".into(), "switched off"),
@@ -236,4 +237,42 @@ async fn the_objects_are_a_stored_format() {
         .run("CREATE OR REPLACE FUNCTION cascache.format() RETURNS int LANGUAGE sql AS 'SELECT 2'");
     assert_says(process.postgres.sync().await, ErrorKind::Config, "a newer release");
     assert_says(process.postgres.install().await, ErrorKind::Config, "a newer release");
+}
+
+#[tokio::test]
+async fn the_owner_can_partition_a_table_whoever_has_installed() {
+    let server = shop();
+    let process = Process::of_items(patient(&server.admin_url())).await;
+    server.run(
+        "ALTER TABLE items RENAME TO low; CREATE TABLE items (LIKE low) PARTITION BY RANGE (id)",
+    );
+    process.postgres.install().await.unwrap();
+    server.run(
+        "ALTER TABLE items ATTACH PARTITION low FOR VALUES FROM (0) TO (10);
+         CREATE TABLE high PARTITION OF items DEFAULT",
+    );
+    assert_eq!(
+        process.ended_by(async || _ = server.run("DELETE FROM items WHERE id = 1")).await,
+        [1]
+    );
+}
+
+#[tokio::test]
+async fn a_repair_of_the_log_holds_up_no_writer() {
+    let server = shop();
+    let process = Process::of_items(patient(&server.url())).await;
+    server.run(
+        "ALTER TABLE items DISABLE TRIGGER USER; ALTER TABLE cascache.log DISABLE TRIGGER USER",
+    );
+    server.run("ALTER TABLE items ENABLE TRIGGER USER");
+    let writer = Session::open(&server.url()).await;
+    let observer = Session::open(&server.url()).await;
+    writer.run("BEGIN; LOCK items IN ROW EXCLUSIVE MODE; SET LOCAL lock_timeout = 1").await;
+    let write = async {
+        let waiting = "SELECT count(*) FROM pg_locks WHERE NOT granted AND locktype = 'relation'";
+        eventually(async || observer.number(waiting).await > 0).await;
+        writer.run("UPDATE items SET price = 1; COMMIT").await;
+    };
+    join(process.postgres.install(), write).await.0.unwrap();
+    assert_eq!(process.ended_by(async || _ = server.run("DELETE FROM cascache.log")).await, ALL);
 }
