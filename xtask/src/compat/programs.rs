@@ -12,14 +12,18 @@ use super::releases::OUTDATED_TESTS;
 use crate::shell::{EXAMPLE, Run, libraries, list, packages, root, text};
 use crate::{TEST_THREADS, server};
 
-/// Each suite repeats the same cases on every topology with each of two clients. The clients differ
-/// only below the API, and today's suite runs them all, so a release runs each topology with one.
-const REPEATS: [&str; 5] = [
-    "cases::redis_versions_redis_rs",
-    "cases::redis_store_redis_rs",
+/// A suite repeats its tests for two clients, and its cases for many topologies and deployments. The
+/// repeats make the same calls, and today's suite runs them all. What is left is every test on fred,
+/// and every case on each kind of store, one of them on redis-rs.
+const REPEATS: &[&str] = &[
+    "::redis_rs",
+    "cases::local::",
+    "cases::redis_bytes_redis_rs",
+    "cases::redis_cluster",
     "cases::redis_near_fred",
-    "cases::redis_sentinel_redis_rs",
-    "cases::redis_cluster_fred",
+    "cases::redis_sentinel",
+    "cases::redis_store_redis_rs",
+    "cases::redis_versions",
 ];
 
 /// It spends a minute on millions of keys, through calls that the suite makes too. Today's is run.
@@ -62,7 +66,7 @@ pub(super) fn test_crates(release: &Release, tool: &Path) -> Result<()> {
 
 /// The arguments that leave out some of the `listed` tests.
 fn skips(release: &Release, listed: &str) -> Result<Vec<&'static str>> {
-    let mut names = [REPEATS.as_slice(), &[MEMORY_TEST]].concat();
+    let mut names = [REPEATS, &[MEMORY_TEST]].concat();
     for outdated in OUTDATED_TESTS.iter().filter(|it| it.releases.contains(&release.commit)) {
         println!("Leaving out `{}`: {}", outdated.name, outdated.reason);
         names.push(outdated.name);

@@ -8,7 +8,7 @@ pub(super) const RELEASES: &[Release] = &[
     Release { commit: "7c5d4bb", offers: &["derived"] },
 ];
 
-/// The released tests that pinned a wrong result.
+/// The released tests that pinned a wrong result, or a detail that was never promised.
 pub(super) const OUTDATED_TESTS: &[OutdatedTest] = &[
     OutdatedTest {
         name: "lost_pushes_and_an_overflowing_log_are_safe",
@@ -19,5 +19,15 @@ pub(super) const OUTDATED_TESTS: &[OutdatedTest] = &[
         name: "an_outage_sends_one_load_at_a_time_and_none_from_before_the_call",
         releases: &["d32e035"],
         reason: "with Redis down, callers waited for a load that they could not take, and for ever if it hung",
+    },
+    OutdatedTest {
+        name: "golden_bytes_of_a_derived_value",
+        releases: &["7c5d4bb"],
+        reason: "a derived value is now written with a note of its declaration; the old bytes still open",
+    },
+    OutdatedTest {
+        name: "a_check_that_cannot_be_made_is_a_miss_and_no_more",
+        releases: &["7c5d4bb"],
+        reason: "it expects a value to outlast a read by a deploy with other sources, which now deletes it",
     },
 ];

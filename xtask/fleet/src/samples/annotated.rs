@@ -5,18 +5,33 @@
 
 use std::convert::Infallible;
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
 use cascache::codec::Json;
 use cascache::{BatchEntries, Builder, Cache, Composed, Redis, SeedOnWrite};
+use serde::{Deserialize, Serialize};
 
 use super::{KEYS, Value, fill, value};
 
-const HAS_ANNOTATIONS: bool = cfg!(feature = "derived");
 const TAG: &str = "{тег}:*";
 
+/// What a build stores beside a value. The oldest comes first.
+#[derive(Clone, Copy, PartialEq, PartialOrd, Serialize, Deserialize)]
+enum Format {
+    Plain,
+    SchemaAndSources,
+    /// The same, with notes among the sources.
+    Notes,
+}
+
+const OWN_FORMAT: Format = cfg_select! {
+    feature = "notes" => { Format::Notes }
+    feature = "derived" => { Format::SchemaAndSources }
+    _ => { Format::Plain }
+};
+
 pub(super) struct Annotated {
-    /// Tells the reader the writer's `HAS_ANNOTATIONS`.
-    writer: Cache<bool>,
+    /// Tells the reader who has written.
+    writer: Cache<Format>,
     tags: Cache<()>,
     with_schema: Vec<Cache<Value>>,
     with_sources: Vec<Cache<Value>>,
@@ -45,7 +60,7 @@ impl Annotated {
     }
 
     pub(super) async fn store(&self) -> Result<()> {
-        self.writer.get_or_load("-", async || Ok::<_, Infallible>(HAS_ANNOTATIONS)).await?;
+        self.writer.get_or_load("-", async || Ok::<_, Infallible>(OWN_FORMAT)).await?;
         for cache in &self.with_schema {
             fill(cache).await?;
         }
@@ -53,27 +68,40 @@ impl Annotated {
             derive(cache, &self.tags).await?;
         }
         // Or the reader's misses would prove nothing.
-        expect(self.with_schema.iter().chain(&self.with_sources), &KEYS).await
+        expect(&self.with_schema, Read::Hit).await?;
+        expect(&self.with_sources, Read::Hit).await
     }
 
     pub(super) async fn open(&self) -> Result<()> {
-        let writer = self.writer.get("-").await?;
-        ensure!(writer.is_some(), "the writer's note is lost");
-        let readable: &[&str] = if writer == Some(HAS_ANNOTATIONS) { &KEYS } else { &[] };
-        expect(self.with_schema.iter().chain(&self.with_sources), readable).await?;
+        let writer = self.writer.get("-").await?.context("the writer's format is lost")?;
+        let is_same_kind = (writer == Format::Plain) == (OWN_FORMAT == Format::Plain);
+        let can_read_sources = is_same_kind && writer <= OWN_FORMAT;
+        expect(&self.with_schema, if is_same_kind { Read::Hit } else { Read::Miss }).await?;
+        expect(&self.with_sources, if can_read_sources { Read::Hit } else { Read::Miss }).await?;
 
         self.tags.invalidate(TAG).await?;
-        expect(&self.with_sources, if HAS_ANNOTATIONS { &[] } else { readable }).await
+        expect(&self.with_sources, Read::Miss).await
     }
 }
 
-/// Fails unless each cache has the samples of `keys`, and no others.
-async fn expect(caches: impl IntoIterator<Item = &Cache<Value>>, keys: &[&str]) -> Result<()> {
-    let expected = keys.iter().map(|&key| (key.to_owned(), value(key))).collect();
+enum Read {
+    Hit,
+    Miss,
+}
+
+async fn expect(caches: &[Cache<Value>], read: Read) -> Result<()> {
     for cache in caches {
-        let found = cache.get_many(&KEYS).await?.found;
         let name = cache.namespace();
-        ensure!(found == expected, "`{name}` should have {keys:?}, and has {:?}", found.keys());
+        let found = cache.get_many(&KEYS).await?.found;
+        match read {
+            Read::Hit => {
+                ensure!(
+                    KEYS.iter().all(|key| found.get(*key) == Some(&value(key))),
+                    "`{name}` is lost"
+                )
+            }
+            Read::Miss => ensure!(found.is_empty(), "`{name}` must be a miss"),
+        }
     }
     Ok(())
 }
