@@ -143,7 +143,7 @@ macro_rules! inherit {
     ($($Trait:ident),+ => $types:tt) => {
         $(const _: () = {
             fn has<T: $Trait>() {}
-            fn check<T: $Trait, K: $Trait + Eq + std::hash::Hash, Any>() $types
+            fn check<T: $Trait, K: $Trait + Eq + std::hash::Hash, Any>(_: (T, K, Any)) $types
         };)+
     };
 }
