@@ -29,7 +29,7 @@ pub(super) fn list() -> Result<Items> {
         .arg(&target)
         .args(names.iter().flat_map(|name| ["--package", name]))
         .env("RUSTC_BOOTSTRAP", "1")
-        .env("RUSTDOCFLAGS", "-Z unstable-options --output-format json")
+        .env("RUSTDOCFLAGS", "-Z unstable-options --output-format json --cap-lints allow")
         .run()?;
 
     let mut items = Items::new();
