@@ -116,6 +116,7 @@ impl Database {
         next.stop();
         pause(random, 300..600);
         server.crash();
+        pause(random, 700..1_000);
         next.resume();
         if harm == Harm::Failover {
             next.run_as_admin("SELECT pg_promote()");
