@@ -19,6 +19,7 @@ pages! {
     guarantees: "docs/guarantees.md",
     monitoring: "docs/monitoring.md",
     performance: "docs/performance.md",
+    postgres: "docs/postgres.md",
     production: "docs/production.md",
     state: "docs/state.md",
     topologies: "docs/topologies.md",
