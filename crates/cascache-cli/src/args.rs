@@ -1,10 +1,12 @@
 //! The command line.
 
+use std::fmt::Display;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 use std::{env, fs};
 
+use cascache_core::internal::decode_text;
 use cascache_core::{Error, ErrorKind};
 use cascache_postgres::Postgres;
 use cascache_redis::{Redis, RedisBuilder};
@@ -194,8 +196,9 @@ impl Connection {
 }
 
 fn read(file: &Path) -> Result<String, Error> {
-    fs::read_to_string(file)
-        .map_err(|error| usage(&format!("cannot read {}: {error}", file.display())))
+    let cannot_read = |why: &dyn Display| usage(&format!("cannot read {}: {why}", file.display()));
+    let bytes = fs::read(file).map_err(|error| cannot_read(&error))?;
+    decode_text(bytes).ok_or_else(|| cannot_read(&"it is not text; convert DER or PKCS #12 to PEM"))
 }
 
 pub(crate) fn usage(problem: &str) -> Error {

@@ -1,16 +1,15 @@
 //! `cascache invalidate` and `cascache clear`.
 
 use std::collections::BTreeSet;
-use std::io::{self, BufRead, IsTerminal, Write};
+use std::io::{self, IsTerminal, Write};
 use std::time::Duration;
 
 use cascache_codecs::Raw;
-use cascache_core::internal::check_key;
 use cascache_core::{Bytes, Cache, Colocated, Error};
 use cascache_redis::{Redis, RedisBuilder, operator};
 use serde_json::json;
 
-use crate::args::usage;
+use crate::key_list::{self, Survey};
 use crate::report::{Exit, Report, describe, escape};
 
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
@@ -20,27 +19,47 @@ pub(crate) async fn keys(
     namespace: &str,
     keys: Vec<String>,
 ) -> Result<Report, Error> {
-    let keys = if keys.is_empty() || keys == ["-"] { read_keys()? } else { keys };
-    keys.iter().try_for_each(|key| check_key(key))?;
-    let keys = Vec::from_iter(BTreeSet::from_iter(keys));
-    let failure = match builder.connect().await {
-        Err(error) => Some((Exit::of(&error), error.with_unconfirmed_keys(&keys))),
-        Ok(redis) => {
-            let attempt = cache_on(&redis, namespace)?.invalidate_many(&keys).await;
-            finish(&redis, attempt).await.err().map(|error| (Exit::Failed, error))
+    let keys = key_list::read(keys)?;
+    let redis = match builder.connect().await {
+        Ok(redis) => redis,
+        Err(error) => {
+            let exit = Exit::of(&error);
+            return Ok(Report { exit, ..report(&keys, Err(error.with_unconfirmed_keys(&keys))) });
         }
     };
-    let mut unconfirmed =
-        failure.as_ref().map_or(Vec::new(), |(_, error)| error.unconfirmed_keys().to_vec());
-    unconfirmed.sort_unstable();
-    let count = keys.len() - unconfirmed.len();
+    let survey = key_list::survey(&redis, namespace, &keys).await;
+    let meant = survey.iter().flat_map(|survey| survey.recorded.difference(&keys));
+    let all: Vec<_> = keys.iter().chain(meant).cloned().collect();
+    let attempt = cache_on(&redis, namespace)?.invalidate_many(&all).await;
+    let outcome = finish(&redis, attempt).await;
+
+    let is_confirmed = outcome.is_ok();
+    let mut report = report(&keys, outcome);
+    match survey {
+        Ok(Survey { recorded, warnings }) => {
+            report.lines.extend(is_confirmed.then(|| format!("{} had a record", recorded.len())));
+            report.json["had_record"] = recorded.len().into();
+            report.warnings = warnings;
+        }
+        Err(error) => {
+            let cause = escape(describe(&error));
+            report.warnings.push(format!("cannot tell which keys had a record: {cause}"));
+        }
+    }
+    Ok(report)
+}
+
+fn report(keys: &BTreeSet<String>, outcome: Result<(), Error>) -> Report {
+    let unconfirmed = outcome.as_ref().err().map_or(&[][..], Error::unconfirmed_keys);
+    let unconfirmed: BTreeSet<_> = unconfirmed.iter().cloned().collect();
+    let count = keys.difference(&unconfirmed).count();
     let mut lines = vec![format!("invalidated {count} of {} keys", keys.len())];
     lines.extend(unconfirmed.iter().map(|key| format!("unconfirmed {}", escape(key))));
     let report = Report::new(lines, json!({ "invalidated": count, "unconfirmed": unconfirmed }));
-    Ok(match failure {
-        Some((exit, error)) => Report { error: Some(describe(&error)), exit, ..report },
-        None => report,
-    })
+    match outcome {
+        Ok(()) => report,
+        Err(error) => Report { error: Some(describe(&error)), exit: Exit::Failed, ..report },
+    }
 }
 
 pub(crate) async fn namespace(redis: &Redis, namespace: &str) -> Result<Report, Error> {
@@ -56,7 +75,10 @@ pub(crate) async fn namespace(redis: &Redis, namespace: &str) -> Result<Report, 
     let json = json!({ "cleared": cleared.is_ok(), "records": records });
     Ok(match cleared {
         Ok(()) => {
-            Report::new(vec![format!("cleared `{}`: {records} records", escape(namespace))], json)
+            let line = format!("cleared `{}`: {records} records", escape(namespace));
+            let doubt = "it had no record; check the namespace, and the database in the URL";
+            let warnings = Vec::from_iter((records == 0).then(|| doubt.to_owned()));
+            Report { warnings, ..Report::new(vec![line], json) }
         }
         Err(error) => Report { json, ..Report::of_failure(&describe(&error), Exit::Failed) },
     })
@@ -82,12 +104,4 @@ async fn show_progress(redis: &Redis) {
         let _ = write!(io::stderr(), "\rclearing: {} records so far", operator::cleared(redis));
         tokio::time::sleep(PROGRESS_EVERY).await;
     }
-}
-
-fn read_keys() -> Result<Vec<String>, Error> {
-    if io::stdin().is_terminal() {
-        let _ = writeln!(io::stderr(), "Type one key on each line, and end with Ctrl-D.");
-    }
-    let keys = io::stdin().lock().lines().filter(|line| !line.as_ref().is_ok_and(String::is_empty));
-    keys.collect::<Result<_, _>>().map_err(|error| usage(&format!("cannot read the keys: {error}")))
 }

@@ -4,8 +4,10 @@ mod args;
 mod doctor;
 mod inspect;
 mod invalidate;
+mod key_list;
 mod nodes;
 mod report;
+mod spelling;
 mod uninstall;
 
 use std::process::ExitCode;

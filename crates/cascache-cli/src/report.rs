@@ -38,13 +38,15 @@ pub(crate) struct Report {
     pub(crate) lines: Vec<String>,
     /// An object.
     pub(crate) json: Value,
+    /// For standard error. They too must have been escaped.
+    pub(crate) warnings: Vec<String>,
     pub(crate) error: Option<String>,
     pub(crate) exit: Exit,
 }
 
 impl Report {
     pub(crate) fn new(lines: Vec<String>, json: Value) -> Self {
-        Self { lines, json, error: None, exit: Exit::Done }
+        Self { lines, json, warnings: Vec::new(), error: None, exit: Exit::Done }
     }
 
     pub(crate) fn of_failure(message: &str, exit: Exit) -> Self {
@@ -61,12 +63,18 @@ impl Report {
         match format {
             Format::Text => {
                 let _ = self.lines.iter().try_for_each(|line| writeln!(out, "{line}"));
+                for warning in self.warnings {
+                    let _ = writeln!(io::stderr(), "warning: {warning}");
+                }
                 if let Some(error) = self.error {
                     let lines: Vec<_> = error.lines().map(escape).collect();
                     let _ = writeln!(io::stderr(), "error: {}", lines.join("\n"));
                 }
             }
             Format::Json => {
+                if !self.warnings.is_empty() {
+                    self.json["warnings"] = self.warnings.into();
+                }
                 if let Some(error) = self.error {
                     self.json["error"] = error.into();
                 }

@@ -2,6 +2,7 @@ use std::error::Error as StdError;
 use std::fmt;
 use std::time::Duration;
 
+use crate::audit::{Audit, Comparison};
 use crate::backend::{CostInput, Scope, Settings, Ttl};
 use crate::cache::Policy;
 use crate::cache::expiry::Expiry;
@@ -33,6 +34,9 @@ pub struct Builder<V> {
     /// Those of the sources.
     gates: Gates,
     tables: Vec<Box<dyn Followable>>,
+    /// The share of hits, and how to compare.
+    audit: Option<(f64, Comparison<V>)>,
+    audit_grace: Duration,
     hold_ttl: Duration,
     enabled: bool,
 }
@@ -47,6 +51,8 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
             sources: Declared::default(),
             gates: Gates::default(),
             tables: Vec::new(),
+            audit: None,
+            audit_grace: Duration::from_secs(10),
             hold_ttl: Duration::from_secs(10),
             enabled: true,
         }
@@ -106,6 +112,52 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
     /// be derived from those of others: a folder's from its parent's, say.
     pub fn source_self(mut self) -> Self {
         self.sources.add_self();
+        self
+    }
+
+    /// Finds the writes that nobody reported: this `share` of hits, from 0 to 1, also runs the caller's
+    /// loader, and compares.
+    ///
+    /// A value that differs, and still hits after the [`audit_grace`](Self::audit_grace), is reported as
+    /// [`Stale`](crate::hooks::EventKind::Stale) and invalidated. The cache has no task of its own, so the
+    /// first read of any key after the grace does that.
+    ///
+    /// An audited read takes as long as a miss. It returns the cached value, also if the load fails.
+    /// An audited [`get_or_derive`](Cache::get_or_derive) audits the sources that it reads.
+    ///
+    /// ```
+    /// use cascache::Cache;
+    /// use cascache::hooks::{Event, EventKind};
+    ///
+    /// let builder = Cache::<u32>::builder("stock").audit(0.001).hooks(|event: &Event<'_>| {
+    ///     if event.kind() == EventKind::Stale {
+    ///         eprintln!("a write has not invalidated {:?}", event.key());
+    ///     }
+    /// });
+    /// ```
+    pub fn audit(self, share: f64) -> Self
+    where
+        V: PartialEq,
+    {
+        self.audit_with(share, V::eq)
+    }
+
+    /// [`audit`](Self::audit) with a comparison of your own. It gets the cached value and then the
+    /// loaded one, and tells whether they are the same. Let it skip what may differ with no write, such
+    /// as the time of loading, or a field that the codec leaves out.
+    pub fn audit_with(
+        mut self,
+        share: f64,
+        are_equal: impl Fn(&V, &V) -> bool + Send + Sync + 'static,
+    ) -> Self {
+        self.audit = Some((share, Box::new(are_equal)));
+        self
+    }
+
+    /// How long the [audit](Self::audit) gives a writer to invalidate after its commit: 10 s by default.
+    /// Where tables are [followed](Self::follows), it is at least their `max_lag`.
+    pub fn audit_grace(mut self, grace: Duration) -> Self {
+        self.audit_grace = grace;
         self
     }
 
@@ -225,6 +277,9 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
         if !(1..=512 << 20).contains(&self.settings.max_value_size) {
             return Err(Error::bad_option("max_value_size", "must be from 1 byte to 512 MiB"));
         }
+        if self.audit.as_ref().is_some_and(|(share, _)| !(0.0..=1.0).contains(share)) {
+            return Err(Error::bad_option("audit", "needs a share from 0 to 1"));
+        }
         self.sources.check_namespaces(&self.namespace)?;
         self.settings.declaration = self.sources.digest();
         let scope = Scope::with_settings(self.namespace, self.settings);
@@ -233,7 +288,10 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
             self.sources.check_all_are_shared()?;
         }
         let Self { expiry, guards, sources, enabled, .. } = self;
-        let cache = Cache::new(store, scope, Policy { expiry, guards, sources, hold_ttl, enabled });
+        let audit = (self.audit)
+            .map(|(share, are_equal)| Box::new(Audit::new(share, self.audit_grace, are_equal)));
+        let policy = Policy { expiry, guards, sources, audit, hold_ttl, enabled };
+        let cache = Cache::new(store, scope, policy);
         cache.follow(&self.tables, self.gates)?;
         Ok(cache)
     }

@@ -1,6 +1,6 @@
 //! Writes that span caches.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::fmt;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
@@ -11,6 +11,7 @@ use futures_util::future::join_all;
 use crate::backend::Token;
 use crate::erased::{AnyCache, Step};
 use crate::key::KeyText;
+use crate::open_writes::OpenWrite;
 use crate::{AsKey, Cache, Error, Key, WriteError};
 
 /// The keys that one write changes, in any number of caches of any types and stores.
@@ -29,16 +30,20 @@ use crate::{AsKey, Cache, Error, Key, WriteError};
 /// # Ok(()) }
 /// ```
 ///
+/// From the moment that a key is added, this process neither stores nor shares what it loads for it,
+/// since the loader may be reading through the open transaction. If the changes are dropped, as on a
+/// rollback, their keys are invalidated as far as that can be done without waiting.
+///
 /// All caches are asked at once, and every key is attempted, whatever fails or is cancelled on the
 /// way. An error [names](Error::unconfirmed_changes) each namespace and key in doubt.
 #[derive(Default)]
-#[must_use = "nothing is invalidated until `commit` or `invalidate`"]
+#[must_use = "call `commit` or `invalidate`, which wait until the keys are invalidated"]
 pub struct Changes(Vec<Group>);
 
 /// The keys of one cache.
 struct Group {
     cache: Arc<dyn AnyCache>,
-    keys: BTreeSet<String>,
+    keys: BTreeMap<String, OpenWrite>,
 }
 
 impl Changes {
@@ -53,7 +58,7 @@ impl Changes {
         V: Clone + Send + Sync + 'static,
         K: Key + ?Sized,
     {
-        self.keys_of(cache.erased()).insert(KeyText::new().of(key).to_owned());
+        self.group_of(cache.erased()).add(KeyText::new().of(key));
     }
 
     /// [`add`](Self::add) for many keys.
@@ -63,8 +68,10 @@ impl Changes {
         K: Key + ?Sized,
     {
         let mut text = KeyText::new();
-        self.keys_of(cache.erased())
-            .extend(keys.iter().map(|key| text.of(key.as_key()).to_owned()));
+        let group = self.group_of(cache.erased());
+        for key in keys {
+            group.add(text.of(key.as_key()));
+        }
     }
 
     /// Holds all the keys, runs `commit`, then invalidates them and lifts the holds: what
@@ -91,7 +98,7 @@ impl Changes {
             },
             Err(error) => {
                 // A commit that timed out may have outlasted its holds. A failure here has its event.
-                let _ = holds.written.finish(Step::Invalidate).await;
+                let _ = holds.changes.finish(Step::Invalidate).await;
                 Err(WriteError::Write(error))
             }
         }
@@ -100,7 +107,7 @@ impl Changes {
     /// Invalidates all the keys, after a commit that was made elsewhere. If the future is dropped,
     /// even unpolled, caches on Redis go on in the background.
     pub fn invalidate(self) -> impl Future<Output = Result<(), Error>> + Send {
-        Written(self).finish(Step::Invalidate)
+        self.finish(Step::Invalidate)
     }
 
     /// The first step of [`commit`](Self::commit) by itself: holds the keys, as far as it can.
@@ -126,16 +133,24 @@ impl Changes {
         let writer = Token::mint();
         let results = self.run(|cache| Step::Hold { writer, ttl: cache.hold_ttl() }).await;
         let failure = self.failure_of(&results);
-        Holds { written: Written(self), writer, results, failure }
+        Holds { changes: self, writer, results, failure }
     }
 
-    fn keys_of(&mut self, cache: Arc<dyn AnyCache>) -> &mut BTreeSet<String> {
+    fn group_of(&mut self, cache: Arc<dyn AnyCache>) -> &mut Group {
         let known = self.0.iter().position(|group| group.cache.scope().id() == cache.scope().id());
         let place = known.unwrap_or_else(|| {
-            self.0.push(Group { cache, keys: BTreeSet::new() });
+            self.0.push(Group { cache, keys: BTreeMap::new() });
             self.0.len() - 1
         });
-        &mut self.0[place].keys
+        &mut self.0[place]
+    }
+
+    /// The last step, after which there is nothing left for `drop` to do.
+    async fn finish(mut self, step: Step) -> Result<(), Error> {
+        let results = self.run(|_| step).await;
+        let failure = self.failure_of(&results);
+        self.0.clear();
+        failure.map_or(Ok(()), Err)
     }
 
     async fn run(&self, step: impl Fn(&dyn AnyCache) -> Step) -> Vec<Result<(), Error>> {
@@ -153,8 +168,12 @@ impl Changes {
 }
 
 impl Group {
+    fn add(&mut self, key: &str) {
+        self.keys.entry(key.to_owned()).or_insert_with(|| self.cache.writes().open(key));
+    }
+
     fn keys(&self) -> Vec<&str> {
-        self.keys.iter().map(String::as_str).collect()
+        self.keys.keys().map(String::as_str).collect()
     }
 
     async fn run(&self, step: Step) -> Result<(), Error> {
@@ -162,23 +181,11 @@ impl Group {
     }
 }
 
-/// Changes that may have been committed. If they are dropped, their invalidation is set going.
-struct Written(Changes);
-
-impl Written {
-    async fn finish(mut self, step: Step) -> Result<(), Error> {
-        let results = self.0.run(|_| step).await;
-        let failure = self.0.failure_of(&results);
-        self.0.0.clear();
-        failure.map_or(Ok(()), Err)
-    }
-}
-
-impl Drop for Written {
+impl Drop for Changes {
     fn drop(&mut self) {
         // A store in this process is done at the first poll, and one on Redis retries what is dropped
         // after it.
-        for group in &self.0.0 {
+        for group in &self.0 {
             // If this drop is part of a panic, one that escaped from a backend would abort the process.
             let _ = catch_unwind(AssertUnwindSafe(|| group.run(Step::Invalidate).now_or_never()));
         }
@@ -191,7 +198,7 @@ impl Drop for Written {
 /// [expire](crate::Builder::hold_ttl), and each store is told once more to invalidate them.
 #[must_use = "call `committed` or `rolled_back` once the write has ended"]
 pub struct Holds {
-    written: Written,
+    changes: Changes,
     writer: Token,
     /// For each group.
     results: Vec<Result<(), Error>>,
@@ -211,19 +218,19 @@ impl Holds {
     ///
     /// As for [`Cache::invalidate`]. Do not repeat the write.
     pub async fn committed(self) -> Result<(), Error> {
-        self.written.finish(Step::Release { writer: self.writer }).await
+        self.changes.finish(Step::Release { writer: self.writer }).await
     }
 
     /// The write has **definitely** not taken effect, and never will: lifts the holds. One that cannot
     /// be lifted expires by itself.
     pub async fn rolled_back(mut self) {
         // A store that has just failed would only make the caller wait for a second failure.
-        for (group, result) in self.written.0.0.iter_mut().zip(&self.results) {
+        for (group, result) in self.changes.0.iter_mut().zip(&self.results) {
             for key in result.as_ref().err().map_or(&[][..], Error::unconfirmed_keys) {
                 group.keys.remove(key);
             }
         }
-        self.written.0.0.retain(|group| !group.keys.is_empty());
+        self.changes.0.retain(|group| !group.keys.is_empty());
         let _ = self.committed().await;
     }
 }
@@ -239,7 +246,7 @@ impl fmt::Debug for Changes {
 impl fmt::Debug for Holds {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Holds")
-            .field("changes", &self.written.0)
+            .field("changes", &self.changes)
             .field("failure", &self.failure)
             .finish()
     }

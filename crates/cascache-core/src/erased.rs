@@ -1,10 +1,12 @@
 //! A cache without its types, as derived values, [`Changes`](crate::Changes) and followers need it.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::Error;
 use crate::backend::{BoxFuture, Revocation, Scope, Token, Ttl, VersionState};
 use crate::drops::{KeyGroup, Moment};
+use crate::open_writes::OpenWrites;
 
 pub(crate) trait AnyCache: Send + Sync {
     fn scope(&self) -> &Scope;
@@ -38,6 +40,8 @@ pub(crate) trait AnyCache: Send + Sync {
     ) -> BoxFuture<'a, Result<(), Error>>;
 
     fn hold_ttl(&self) -> Ttl;
+
+    fn writes(&self) -> &Arc<OpenWrites>;
 
     /// Fails if the cache is closed or a key is invalid.
     fn check(&self, keys: &[&str]) -> Result<(), Error>;

@@ -26,6 +26,7 @@
 pub mod backend;
 pub mod hooks;
 
+mod audit;
 mod builder;
 mod cache;
 mod changes;
@@ -41,7 +42,9 @@ mod follow;
 mod key;
 mod local;
 mod metadata;
+mod open_writes;
 mod outcome;
+mod saved;
 mod stats;
 mod store;
 mod sync;
@@ -63,6 +66,7 @@ pub use changes::{Changes, Holds};
 pub use clock::Clock;
 pub use codec::Codec;
 pub use composed::{BatchEntries, Colocated, Composed, SeedOnHit, SeedOnWrite};
+pub use derived::nesting::untracked;
 pub use error::{Error, ErrorKind};
 pub use follow::Followable;
 #[doc(no_inline)]
@@ -85,6 +89,8 @@ pub mod internal {
     pub use crate::hooks::watch::{Ending, Operation, OperationKind, Watcher};
     pub use crate::key::{KeySpace, check_key, check_namespace};
     pub use crate::local::table::VersionTable;
+    pub use crate::open_writes::StoreId;
+    pub use crate::saved::{PemKind, decode_text, tidy_pem};
     pub use crate::store::{Filled, Levels, LocalValue, Store};
     pub use crate::sync::{Mutex, Sharded};
     pub use crate::timer::{Sleep, sleep, sleep_until, timeout_at, wake_at};

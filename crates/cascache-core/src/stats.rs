@@ -20,6 +20,10 @@ pub struct Stats {
     pub refused_fills: u64,
     /// Failures, whether they were returned or only reported as an event.
     pub errors: u64,
+    /// Hits that the [audit](crate::Builder::audit) has compared with a load.
+    pub audited_hits: u64,
+    /// The part of `audited_hits` that turned out to be [stale](crate::hooks::EventKind::Stale).
+    pub stale_hits: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -30,6 +34,8 @@ pub(crate) enum Counter {
     Load,
     SharedLoad,
     RefusedFill,
+    AuditedHit,
+    StaleHit,
     Error,
 }
 
@@ -83,6 +89,8 @@ impl Stats {
             shared_loads: sum(Counter::SharedLoad),
             refused_fills: sum(Counter::RefusedFill),
             errors: sum(Counter::Error),
+            audited_hits: sum(Counter::AuditedHit),
+            stale_hits: sum(Counter::StaleHit),
         }
     }
 }

@@ -9,6 +9,7 @@ use crate::backend::{
 };
 use crate::derived::SourceList;
 use crate::drops::{KeyGroup, Moment};
+use crate::open_writes::StoreId;
 use crate::{BatchOutcome, Bytes, Error, WriteOutcome};
 
 /// A topology that [`Builder::build`](crate::Builder::build) accepts.
@@ -51,6 +52,11 @@ pub trait Store<V>: Send + Sync + 'static {
 
     /// Whether other processes see its versions.
     fn is_shared(&self) -> bool;
+
+    /// Where its versions are, if other caches of this process can have theirs there too.
+    fn id(&self) -> Option<StoreId> {
+        None
+    }
 
     /// Whether a key's version can stay when its value has expired.
     fn versions_outlive_values(&self) -> bool {

@@ -1,5 +1,5 @@
 use cascache_core::Error;
-use cascache_core::backend::Scope;
+use cascache_core::backend::{Scope, VersionState};
 
 use crate::board::{Board, Role};
 pub use crate::board::{ListedNode, Listing};
@@ -16,6 +16,12 @@ pub fn records(redis: &Redis) -> RedisRecords {
 /// The record of `key`, which stays as it is.
 pub async fn inspect(redis: &Redis, namespace: &str, key: &str) -> Result<Inspection, Error> {
     redis.key_mutator().inspect(&Scope::new(namespace), key).await
+}
+
+/// Whether each key has a record that counts. Changes nothing.
+pub async fn have_records(redis: &Redis, scope: &Scope, keys: &[&str]) -> Result<Vec<bool>, Error> {
+    let versions = redis.key_mutator().versions_by_script(scope, keys).await?;
+    Ok(versions.into_iter().map(|(state, _)| state != VersionState::Absent).collect())
 }
 
 /// The board of `namespace`, if it has one.

@@ -19,6 +19,8 @@
 #[cfg(feature = "metrics")]
 mod metrics_hooks;
 #[cfg(feature = "tracing")]
+mod streaks;
+#[cfg(feature = "tracing")]
 mod tracing_hooks;
 
 #[cfg(feature = "metrics")]

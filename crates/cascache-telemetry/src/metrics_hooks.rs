@@ -45,6 +45,8 @@ impl MetricsHooks {
             ("cascache_shared_loads_total", stats.shared_loads),
             ("cascache_refused_fills_total", stats.refused_fills),
             ("cascache_errors_total", stats.errors),
+            ("cascache_audited_hits_total", stats.audited_hits),
+            ("cascache_stale_hits_total", stats.stale_hits),
         ] {
             counter!(name, "namespace" => cache.namespace().to_owned()).increment(value);
         }

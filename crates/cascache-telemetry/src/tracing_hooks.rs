@@ -1,10 +1,13 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use cascache_core::ErrorKind;
 use cascache_core::hooks::{Event, EventKind, Hooks};
 use cascache_core::internal::{Ending, Operation, OperationKind, Watcher};
 use tracing::field::Empty;
 use tracing::{Level, Span};
+
+use crate::streaks::Streaks;
 
 /// Logs events, and opens a span for each load and invalidation, under the target `cascache`.
 ///
@@ -13,11 +16,14 @@ use tracing::{Level, Span};
 ///
 /// | Level | Events | Sampled |
 /// |---|---|---|
-/// | `ERROR` | a failed invalidation, a distrusted namespace | never |
-/// | `WARN` | a lease lost, a wait for a peer, following stopped | never |
+/// | `ERROR` | a failed invalidation, a distrusted namespace, a stale value | never |
+/// | `WARN` | a lease lost, a wait for a peer, following stopped, an untracked read | never |
 /// | `WARN` | any other event with an error | yes |
 /// | `INFO` | a lease regained, following resumed | never |
 /// | `DEBUG` | the rest | yes |
+///
+/// While a backend is down, every call fails. Of such events it logs the 1st, the 10th, the 100th and
+/// so on, and one each minute, with their number in the field `count`.
 #[derive(Debug)]
 #[must_use]
 pub struct TracingHooks {
@@ -26,6 +32,7 @@ pub struct TracingHooks {
     // Counted apart, so that a flood of routine events cannot hide the first failure.
     failures: AtomicU64,
     routine: AtomicU64,
+    streaks: Streaks,
 }
 
 #[derive(Debug)]
@@ -35,9 +42,15 @@ enum Keys {
 }
 
 impl TracingHooks {
-    /// Logs every event, with keys redacted.
+    /// Hooks that sample nothing, and redact keys.
     pub fn new() -> Self {
-        Self { keys: Keys::Redacted, one_in: 1, failures: 0.into(), routine: 0.into() }
+        Self {
+            keys: Keys::Redacted,
+            one_in: 1,
+            failures: 0.into(),
+            routine: 0.into(),
+            streaks: Streaks::default(),
+        }
     }
 
     /// Logs only the first of every `count` events that can come once a read.
@@ -71,6 +84,13 @@ impl Default for TracingHooks {
 impl Hooks for TracingHooks {
     fn on_event(&self, event: &Event<'_>) {
         let kind = event.kind();
+        let mut count = None;
+        if let Some(cause) = backend_fault(event) {
+            count = self.streaks.count((event.namespace().to_owned(), kind, cause), Instant::now());
+            if count.is_none() {
+                return;
+            }
+        }
         // A level must be a constant, so each needs a call of its own.
         macro_rules! log {
             ($level:ident) => {
@@ -81,19 +101,26 @@ impl Hooks for TracingHooks {
                     key = event.key().map(|key| self.shown(key)),
                     reason = kind.reason().map(|reason| reason.name()),
                     error = event.error().map(tracing::field::display),
+                    count,
                     "{}",
                     kind.name()
                 )
             };
         }
         match (kind, event.error()) {
-            (EventKind::InvalidationFailed | EventKind::NamespaceDistrusted, _) => log!(ERROR),
             (
-                EventKind::LeaseLost | EventKind::WaitedForPeer(_) | EventKind::FollowingStopped,
+                EventKind::InvalidationFailed | EventKind::NamespaceDistrusted | EventKind::Stale,
+                _,
+            ) => log!(ERROR),
+            (
+                EventKind::LeaseLost
+                | EventKind::WaitedForPeer(_)
+                | EventKind::FollowingStopped
+                | EventKind::UntrackedRead,
                 _,
             ) => log!(WARN),
             (EventKind::LeaseRegained | EventKind::FollowingResumed, _) => log!(INFO),
-            (_, Some(_)) if self.is_sampled(&self.failures) => log!(WARN),
+            (_, Some(_)) if count.is_some() || self.is_sampled(&self.failures) => log!(WARN),
             (_, None) if self.is_sampled(&self.routine) => log!(DEBUG),
             _ => {}
         }
@@ -124,6 +151,15 @@ impl Hooks for TracingHooks {
             watchers.push(Box::new(InSpan(span)));
         }
     }
+}
+
+/// The class of the error, if `event` is one that every call has while a backend is in trouble.
+fn backend_fault(event: &Event<'_>) -> Option<ErrorKind> {
+    let is_of_a_call = matches!(
+        event.kind(),
+        EventKind::StoreError | EventKind::VersionStoreError | EventKind::InvalidationFailed
+    );
+    event.error().filter(|_| is_of_a_call).map(|error| error.kind())
 }
 
 struct InSpan(Span);

@@ -17,6 +17,7 @@ pages! {
     extending: "docs/extending.md",
     formats: "docs/formats.md",
     guarantees: "docs/guarantees.md",
+    mistakes: "docs/mistakes.md",
     monitoring: "docs/monitoring.md",
     performance: "docs/performance.md",
     postgres: "docs/postgres.md",

@@ -52,7 +52,7 @@ pub use cascache_core::{
     Adder, AsKey, BatchEntries, BatchOutcome, Builder, Bytes, Cache, Changes, Clock, Codec,
     Colocated, Composed, Error, ErrorKind, Followable, GenStore, Holds, Hooks, IntoStore, Key,
     KeyMutator, KeyText, LocalGenStore, Lookup, Provider, SeedOnHit, SeedOnWrite, Sources, Stats,
-    TakesLoader, Verdict, Version, WriteError, WriteOutcome, WriteReport, backend,
+    TakesLoader, Verdict, Version, WriteError, WriteOutcome, WriteReport, backend, untracked,
 };
 #[cfg(feature = "postgres")]
 pub use cascache_postgres::{Postgres, PostgresBuilder, Table};

@@ -8,7 +8,7 @@ use rusqlite::{Connection, Result, TransactionBehavior};
 use serde::{Deserialize, Serialize};
 
 /// About 240 bytes as JSON.
-#[derive(Clone, Serialize, Deserialize)]
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
 pub(crate) struct Row {
     pub(crate) key: u64,
     pub(crate) revision: u64,

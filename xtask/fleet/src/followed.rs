@@ -86,11 +86,12 @@ impl Worker {
         tallies[Tally::LocalHits as usize] = rows.local_hits + 2 * views.local_hits;
         tallies[Tally::DerivedHits as usize] = 2 * views.hits;
         tallies[Tally::Errors as usize] = rows.errors;
+        tallies[Tally::AuditedHits as usize] = rows.audited_hits + views.audited_hits;
         journal.tallies(tallies);
     }
 }
 
-fn follower<V: Clone + Send + Sync + 'static>(
+fn follower<V: Clone + PartialEq + Send + Sync + 'static>(
     job: &Job,
     name: &str,
     postgres: &Postgres,

@@ -40,6 +40,11 @@ pub enum Tally {
     Stops,
     /// Rounds of work whose future was dropped halfway.
     Cancellations,
+    AuditedHits,
+    /// Values that the audit has called stale.
+    Accusations,
+    /// Writes whose invalidation was not confirmed within the audit's grace.
+    LateInvalidations,
     /// No count, but its resident bytes just now.
     Memory,
 }

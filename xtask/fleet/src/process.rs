@@ -6,7 +6,7 @@ use std::pin::pin;
 use std::process::Child;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::Poll;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use cascache::hooks::{Event, EventKind, Reason};
@@ -15,12 +15,16 @@ use fastrand::Rng;
 use tokio::runtime::Runtime;
 use tokio::time::sleep;
 
-use crate::Job;
 use crate::journal::{TALLIES, Tally};
+use crate::{Job, Workload};
 
 pub(crate) const MILLISECOND: Duration = Duration::from_millis(1);
 /// No round of work takes this long, whatever the faults.
 const HANG: Duration = Duration::from_secs(30);
+
+#[cfg(feature = "unreleased")]
+const AUDITED_SHARE: f64 = 0.02;
+const GRACE: Duration = Duration::from_millis(500);
 
 static COUNTS: [AtomicU64; TALLIES] = [const { AtomicU64::new(0) }; TALLIES];
 
@@ -29,17 +33,56 @@ pub(crate) fn count(tally: Tally) {
 }
 
 impl Job {
-    pub(crate) fn builder<V: Clone + Send + Sync + 'static>(&self, namespace: &str) -> Builder<V> {
+    pub(crate) fn builder<V>(&self, namespace: &str) -> Builder<V>
+    where
+        V: Clone + PartialEq + Send + Sync + 'static,
+    {
         let hooks = |event: &Event<'_>| match event.kind() {
             EventKind::Healed(Reason::Foreign) => count(Tally::Foreign),
             EventKind::WaitedForPeer(_) => count(Tally::PeerWaits),
             #[cfg(feature = "unreleased")]
             EventKind::FollowingStopped => count(Tally::Stops),
+            #[cfg(feature = "unreleased")]
+            EventKind::Stale => count(Tally::Accusations),
             _ => {}
         };
-        Cache::builder([&self.prefix, namespace].concat())
+        let builder = Cache::builder([&self.prefix, namespace].concat())
             .hold_ttl(4_000 * MILLISECOND)
-            .hooks(hooks)
+            .hooks(hooks);
+        match self.workload {
+            Workload::Throughput => builder,
+            // Its grace is then the least that the cache allows, which is the `max_lag`.
+            #[cfg(feature = "unreleased")]
+            Workload::Followed => builder.audit(AUDITED_SHARE).audit_grace(Duration::ZERO),
+            #[cfg(feature = "unreleased")]
+            _ => builder.audit(AUDITED_SHARE).audit_grace(GRACE),
+            #[cfg(not(feature = "unreleased"))]
+            _ => builder,
+        }
+    }
+}
+
+/// A write that is being made. It counts as late unless it is confirmed within the audit's grace.
+pub(crate) struct TimedWrite {
+    began: Instant,
+    is_confirmed: bool,
+}
+
+impl TimedWrite {
+    pub(crate) fn begin() -> Self {
+        Self { began: Instant::now(), is_confirmed: false }
+    }
+
+    pub(crate) fn confirm(mut self) {
+        self.is_confirmed = true;
+    }
+}
+
+impl Drop for TimedWrite {
+    fn drop(&mut self) {
+        if !self.is_confirmed || self.began.elapsed() > GRACE {
+            count(Tally::LateInvalidations);
+        }
     }
 }
 

@@ -3,11 +3,12 @@
 use std::convert::Infallible;
 
 use anyhow::Result;
-use cascache::{Builder, Cache, Changes, Redis};
+use cascache::{Builder, Cache, Changes, Redis, Sources};
+use tokio::time::sleep;
 
 use crate::database::Row;
 use crate::journal::{Tally, now};
-use crate::process::count;
+use crate::process::{MILLISECOND, TimedWrite, count};
 use crate::worker::Worker;
 use crate::{Job, TAGGED_ROWS, Topology};
 
@@ -51,30 +52,28 @@ impl Views {
         let load_many = async |keys: Vec<u64>| {
             Ok::<_, Infallible>(worker.load(&keys).await.into_iter().map(|row| (row.key, row)))
         };
-        let Ok(view) = match self.is_derived {
-            true => {
-                let derived = self.views.get_or_derive(&key, async |sources| {
-                    sources.depend_on(&self.tags, &tag).await;
-                    let mut view = vec![
-                        load(tag).await?,
-                        sources.get_or_load(&self.rows, &key, || load(key)).await?,
-                    ];
-                    view.extend(
-                        sources.get_or_load_many(&self.rows, &next, load_many).await?.into_values(),
-                    );
-                    Ok::<_, Infallible>(view)
-                });
-                derived.await
+        // As a service's own functions would read them, knowing of no `Sources`.
+        let read_directly = async || {
+            let mut view = vec![load(tag).await?, self.rows.get_or_load(&key, || load(key)).await?];
+            view.extend(self.rows.get_or_load_many(&next, load_many).await?.into_values());
+            Ok::<_, Infallible>(view)
+        };
+        let derive = async |sources: Sources| {
+            sources.depend_on(&self.tags, &tag).await;
+            if cfg!(feature = "unreleased") && fastrand::bool() {
+                return read_directly().await;
             }
-            false => {
-                let nested = self.views.get_or_load(&key, async || {
-                    let mut view =
-                        vec![load(tag).await?, self.rows.get_or_load(&key, || load(key)).await?];
-                    view.extend(self.rows.get_or_load_many(&next, load_many).await?.into_values());
-                    Ok(view)
-                });
-                nested.await
-            }
+            let mut view =
+                vec![load(tag).await?, sources.get_or_load(&self.rows, &key, || load(key)).await?];
+            view.extend(
+                sources.get_or_load_many(&self.rows, &next, load_many).await?.into_values(),
+            );
+            Ok(view)
+        };
+        let Ok(view) = if self.is_derived {
+            self.views.get_or_derive(&key, derive).await
+        } else {
+            self.views.get_or_load(&key, read_directly).await
         };
         assert!(view.iter().map(|row| row.key).eq([tag, key, next[0]]), "the view of another key");
         view.iter().for_each(|row| worker.journal.read(row.key, row.revision, began));
@@ -86,6 +85,8 @@ impl Views {
             let views: Vec<_> =
                 rows.iter().flat_map(|key| [*key, (key + self.keys - 1) % self.keys]).collect();
             self.views.invalidate_many(&views).await.expect("controls meet no faults");
+            // A short run must not depend on luck to meet the gap between the two.
+            sleep(10 * MILLISECOND).await;
         }
     }
 
@@ -97,7 +98,9 @@ impl Views {
         let (tag, mut changes) = (self.tag_of(key), Changes::new());
         changes.add(&self.rows, &key);
         changes.add(&self.tags, &tag);
+        let write = TimedWrite::begin();
         if let Ok(rows) = changes.commit(|| worker.commit_held(vec![key, tag])).await {
+            write.confirm();
             worker.confirm(&rows);
             count(Tally::Changes);
         }

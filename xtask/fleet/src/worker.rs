@@ -11,7 +11,7 @@ use tokio::time::sleep;
 
 use crate::database::{Database, Row};
 use crate::journal::{Journal, Tally, now};
-use crate::process::{self, MILLISECOND, count, skewed};
+use crate::process::{self, MILLISECOND, TimedWrite, count, skewed};
 use crate::subject::Subject;
 #[cfg(feature = "derived")]
 use crate::views::Views;
@@ -217,16 +217,20 @@ impl Worker {
     }
 
     async fn write_then<E>(&self, keys: &[u64], invalidate: impl Future<Output = Result<(), E>>) {
+        let write = TimedWrite::begin();
         let rows: Vec<_> = keys.iter().map(|key| self.database.write(*key)).collect();
         count(Tally::Writes);
         self.invalidate_views(keys).await;
         if invalidate.await.is_ok() {
+            write.confirm();
             self.confirm(&rows);
         }
     }
 
     async fn write_held(&self, cache: &Cache<Row>, key: u64) {
+        let write = TimedWrite::begin();
         if let Ok(rows) = cache.write_with(&key.to_string(), || self.commit_held(vec![key])).await {
+            write.confirm();
             self.confirm(&rows);
         }
     }
@@ -263,6 +267,10 @@ impl Worker {
             tallies[Tally::Hits as usize] = stats.hits;
             tallies[Tally::LocalHits as usize] = stats.local_hits;
             tallies[Tally::Errors as usize] = stats.errors;
+            #[cfg(feature = "unreleased")]
+            {
+                tallies[Tally::AuditedHits as usize] = stats.audited_hits;
+            }
         }
         #[cfg(feature = "derived")]
         if let Some([hits, local_hits]) = self.views.as_ref().map(Views::hits) {

@@ -30,4 +30,9 @@ pub(super) const OUTDATED_TESTS: &[OutdatedTest] = &[
         releases: &["7c5d4bb"],
         reason: "it expects a value to outlast a read by a deploy with other sources, which now deletes it",
     },
+    OutdatedTest {
+        name: "a_write_that_outlasts_its_hold_still_invalidates",
+        releases: &["d32e035", "7c5d4bb"],
+        reason: "it expects the writer's own process to store a row during the write, which may be uncommitted",
+    },
 ];

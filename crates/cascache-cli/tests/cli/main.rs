@@ -4,6 +4,7 @@ mod database;
 mod doctor;
 mod inspect;
 mod invalidate;
+mod key_lists;
 #[path = "../../../cascache-tests/tests/suite/tls_server.rs"]
 #[expect(dead_code, reason = "the other suite uses the rest")]
 mod tls_server;

@@ -1,4 +1,5 @@
 use super::{BoxFuture, CursorStore, Scope, Token, Ttl};
+use crate::open_writes::StoreId;
 use crate::{Error, ErrorKind};
 
 /// Where versions live. The cache's promise reaches as far as its gen store is shared.
@@ -61,6 +62,12 @@ pub trait GenStore: Send + Sync + 'static {
     #[doc(hidden)]
     fn pending_invalidations(&self, _scope: &Scope) -> usize {
         0
+    }
+
+    /// Equal for those that reach the same versions. With none, a cache knows only of its own writes.
+    #[doc(hidden)]
+    fn store_id(&self) -> Option<StoreId> {
+        None
     }
 
     /// Where all processes keep the namespace's cursor. With none, each follows the database by itself.

@@ -1,3 +1,4 @@
+use std::collections::HashSet;
 use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
@@ -9,7 +10,11 @@ use crate::clock::SystemClock;
 use crate::hooks::{Event, EventKind, Hooks, Reason};
 use crate::key::KeySpace;
 use crate::stats::{Counter, Counters};
+use crate::sync::Mutex;
 use crate::{Bytes, Clock, Codec, Error, ErrorKind};
+
+/// How many namespaces a cache reports its loaders to read untracked, at most.
+const MAX_UNTRACKED: usize = 256;
 
 type CostFn = Box<dyn Fn(&CostInput<'_>) -> u64 + Send + Sync>;
 
@@ -53,6 +58,8 @@ struct Inner {
     settings: Settings,
     plain_metadata: Bytes,
     counters: Counters,
+    /// The namespaces that its loaders have been reported to read untracked.
+    untracked: Mutex<HashSet<String>>,
 }
 
 impl Scope {
@@ -70,8 +77,15 @@ impl Scope {
     pub(crate) fn with_settings(namespace: String, settings: Settings) -> Self {
         let version_names = KeySpace::new("cas:v1:gen", &namespace);
         let plain_metadata = Metadata::encode_plain(settings.schema).into();
-        let (id, counters) = (Token::mint(), Counters::default());
-        Self(Arc::new(Inner { id, namespace, version_names, settings, plain_metadata, counters }))
+        Self(Arc::new(Inner {
+            id: Token::mint(),
+            namespace,
+            version_names,
+            settings,
+            plain_metadata,
+            counters: Counters::default(),
+            untracked: Mutex::default(),
+        }))
     }
 
     /// The cache's namespace. Equal keys of different namespaces are different keys.
@@ -111,6 +125,7 @@ impl Scope {
             EventKind::FillLost | EventKind::FillRejected => self.count(Counter::RefusedFill, 1),
             EventKind::Healed(Reason::GuardFailed) => self.count(Counter::Error, 1),
             EventKind::Healed(_) | EventKind::BatchRejected(_) => {}
+            EventKind::Stale | EventKind::UntrackedRead => {}
             _ => self.count(Counter::Error, event.error().is_some().into()),
         }
         for hooks in &self.0.settings.hooks {
@@ -155,6 +170,14 @@ impl Scope {
 
     pub(crate) fn report(&self, kind: EventKind, error: &Error) {
         self.emit(self.event(kind).with_error(error));
+    }
+
+    /// Notes that a loader of this cache reads `source` untracked, and tells whether that is news.
+    pub(crate) fn is_first_untracked_read(&self, source: &Self) -> bool {
+        let mut known = self.0.untracked.lock();
+        !known.contains(source.namespace())
+            && known.len() < MAX_UNTRACKED
+            && known.insert(source.namespace().to_owned())
     }
 
     pub(crate) fn default_ttl(&self) -> Ttl {

@@ -1,26 +1,22 @@
 //! Reads that derive what they miss from other caches.
 
+use std::collections::HashMap;
 use std::fmt;
-use std::future::poll_fn;
-use std::pin::pin;
 use std::sync::Arc;
 
-use super::load::Loader;
+use super::load::Reader;
 use super::misses::Need;
 use super::{Core, only};
-use crate::backend::{Found, Intent, Origin, Revocation, VersionState};
-use crate::derived::{Recorder, Sourced, Unstorable, Verdict};
-use crate::hooks::{EventKind, Reason};
+use crate::audit::Sample;
+use crate::backend::VersionState;
+use crate::derived::{Dependents, LoaderKind, Recorder, Unstorable, nesting};
 use crate::key::{KeyList, KeyText};
 use crate::{AsKey, Cache, Key};
-
-/// How often a read whose value has a changed source is made again.
-const MAX_REREADS: usize = 2;
 
 impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// [`get_or_load`](Self::get_or_load) for a value that is built from other cached values.
     ///
-    /// Whatever `loader` reads through its [`Sources`] is stored with the value, and every read checks
+    /// The version of each source that `loader` reads is stored with the value, and every read checks
     /// it. So **invalidating a source ends every value derived from it**, in every process, and its
     /// writer needs to know none of them. Declare each source with
     /// [`Builder::source`](crate::Builder::source).
@@ -40,8 +36,8 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// ```
     ///
     /// The value is returned but not stored if a source had no version (it is held, disabled or out of
-    /// reach) or changed meanwhile. The same goes, with an event that says what to do, if a source is
-    /// not declared or there are more than 4,096.
+    /// reach) or changed meanwhile. The same goes, with an event that says what to do, if `Sources` is
+    /// given a cache that is not declared, if a read is left unfinished, or if there are more than 4,096.
     ///
     /// # Errors
     ///
@@ -51,10 +47,13 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
         F: FnOnce(Sources) -> Fut,
         Fut: Future<Output = Result<V, E>>,
     {
-        match self.peek(key) {
-            Some(value) => Ok(value),
-            None => Box::pin(self.0.read_or_derive(key, loader, None)).await,
+        let sample = self.0.draw_sample();
+        if sample == Sample::Spared
+            && let Some(value) = self.peek(key)
+        {
+            return Ok(value);
         }
+        self.0.get_or_derive(key, loader, self.0.reader(sample, None)).await
     }
 }
 
@@ -62,7 +61,9 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
 /// go to other tasks.
 ///
 /// Each read makes its keys sources of the value, also if it finds no row, fails or is cancelled.
-/// What the loader reads in any other way is **not** tracked.
+///
+/// A read of a declared source counts too if the loader makes it directly, in a function of your own,
+/// say. But a task that the loader spawns must use this, and so must [`depend_on`](Self::depend_on).
 #[derive(Clone)]
 pub struct Sources(Arc<Recorder>);
 
@@ -80,9 +81,8 @@ impl Sources {
         F: FnOnce() -> Fut,
         Fut: Future<Output = Result<V, E>>,
     {
-        let value = Box::pin(cache.0.read_or_load(key, loader, Some(&self.0))).await?;
-        cache.0.pass_on_ttl(&value, &self.0);
-        Ok(value)
+        let reader = self.reader_of(&cache.0);
+        Box::pin(cache.0.get_or_load(key, LoaderKind::Plain, |_| loader(), reader)).await
     }
 
     /// [`Cache::get_or_load_many`], with each key as a source. `loader` is called at most once.
@@ -91,7 +91,7 @@ impl Sources {
         cache: &Cache<V, K>,
         keys: &[Q],
         loader: F,
-    ) -> Result<std::collections::HashMap<K::Owned, V>, E>
+    ) -> Result<HashMap<K::Owned, V>, E>
     where
         V: Clone + Send + Sync + 'static,
         K: Key + ?Sized,
@@ -102,11 +102,8 @@ impl Sources {
     {
         let mut loader = Some(loader);
         let call = |keys| loader.take().map(|loader| loader(keys));
-        let keys = KeyList::new(keys);
-        let values =
-            cache.0.read_or_load_many(keys, Need::RowsInOneCall, call, Some(&self.0)).await?;
-        values.values().for_each(|value| cache.0.pass_on_ttl(value, &self.0));
-        Ok(values)
+        let reader = self.reader_of(&cache.0);
+        cache.0.get_or_load_many(KeyList::new(keys), Need::RowsInOneCall, call, reader).await
     }
 
     /// [`Cache::get_or_derive`], with `key` and all its own sources as sources.
@@ -122,9 +119,7 @@ impl Sources {
         F: FnOnce(Self) -> Fut,
         Fut: Future<Output = Result<V, E>>,
     {
-        let value = Box::pin(cache.0.read_or_derive(key, loader, Some(&self.0))).await?;
-        cache.0.pass_on_ttl(&value, &self.0);
-        Ok(value)
+        cache.0.get_or_derive(key, loader, self.reader_of(&cache.0)).await
     }
 
     /// Makes `key` a source without reading its value. Call it **before** the database read that the
@@ -137,7 +132,12 @@ impl Sources {
         V: Clone + Send + Sync + 'static,
         K: Key + ?Sized,
     {
-        Box::pin(cache.0.record_version(KeyText::new().of(key), &self.0)).await;
+        let dependents = nesting::dependents_of(&cache.0.scope, Some(&self.0));
+        Box::pin(cache.0.record_version(KeyText::new().of(key), &dependents)).await;
+    }
+
+    fn reader_of<V: Clone + Send + Sync + 'static>(&self, source: &Core<V>) -> Reader {
+        source.reader(source.draw_sample(), Some(&self.0))
     }
 }
 
@@ -148,119 +148,34 @@ impl fmt::Debug for Sources {
 }
 
 impl<V: Clone + Send + Sync + 'static> Core<V> {
-    #[inline]
-    pub(super) fn sourced(&self) -> Sourced<'_> {
-        Sourced { cache: self, declared: &self.sources }
-    }
-
-    async fn read_or_derive<K: Key + ?Sized, E, F, Fut>(
+    fn get_or_derive<K: Key + ?Sized, E, Fut>(
         &self,
         key: &K,
-        loader: F,
-        outer: Option<&Arc<Recorder>>,
-    ) -> Result<V, E>
+        loader: impl FnOnce(Sources) -> Fut,
+        reader: Reader,
+    ) -> impl Future<Output = Result<V, E>>
     where
-        F: FnOnce(Sources) -> Fut,
         Fut: Future<Output = Result<V, E>>,
     {
-        let mut text = KeyText::new();
-        let key = text.of(key);
-        let mut misses =
-            match self.read_or_await_turn(key, Loader::Deriving, outer.map(Arc::as_ref)).await {
-                Ok(value) => return Ok(value),
-                Err(misses) => misses,
-            };
-        let recorder = Arc::new(Recorder::new(self.sourced(), outer.cloned()));
-        let mut load = pin!(loader(Sources(Arc::clone(&recorder))));
-        let watch = misses.watch_load();
-        let loaded = poll_fn(|context| {
-            let polled = load.as_mut().poll(context);
-            if recorder.has_refused() {
-                misses.give_up_claims();
-            }
-            polled
-        });
-        let loaded = watch.run(pin!(loaded), Result::is_ok).await;
-        let value = loaded.inspect_err(|_| misses.fail())?;
-        misses.complete(&[Some(&value)], recorder.finish(key).as_ref()).await;
-        Ok(value)
+        let loader = |recorder: &Arc<Recorder>| loader(Sources(Arc::clone(recorder)));
+        Box::pin(self.get_or_load(key, LoaderKind::Deriving, loader, reader))
     }
 
-    /// A check of sources sees only versions. Where those do not show that `value` has expired, what is
-    /// derived from it gets no longer a TTL than it has.
-    fn pass_on_ttl(&self, value: &V, recorder: &Recorder) {
-        if self.store.versions_outlive_values() {
-            recorder.limit_ttl(self.expiry.ttl_of(&self.scope, value));
-        }
-    }
-
-    async fn record_version(&self, key: &str, recorder: &Recorder) {
-        recorder.open_read(&self.scope);
+    async fn record_version(&self, key: &str, dependents: &Dependents) {
+        dependents.open_read(&self.scope);
         if self.scope.has_sources() {
             // Its version can outlive a change of its sources, which only its value lists.
-            return recorder.refuse(Unstorable::mistake(format!(
-                "the value is not cached, since `depend_on` names `{}`, which has sources of its own; \
-                 read it with `Sources::get_or_derive`",
+            return dependents.refuse(&Unstorable::mistake(&format!(
+                "`depend_on` names `{}`, which has sources of its own; read it with \
+                 `Sources::get_or_derive`",
                 self.scope.namespace()
             )));
         }
-        let state = match self.is_serving() && self.check_key(key).is_ok() {
-            true => self.reserve(&[key]).await.map_or(VersionState::Absent, only),
-            false => VersionState::Absent,
+        let state = if self.is_serving() && self.check_key(key).is_ok() {
+            self.reserve(&[key]).await.map_or(VersionState::Absent, only)
+        } else {
+            VersionState::Absent
         };
-        recorder.close_read::<V>(&self.scope, &[key], &[state.into()]);
-    }
-
-    /// Turns the hits whose sources are not known to be current into misses.
-    pub(super) async fn check_sources(
-        &self,
-        keys: &[&str],
-        answers: &mut [Found<V>],
-        intent: Intent,
-    ) {
-        let mut places: Vec<_> = (0..keys.len()).collect();
-        // Every way out comes after a check, so no hit is left unchecked.
-        for rereads in 0.. {
-            let hits = places.iter().filter_map(|&at| {
-                if let Found::Hit(hit) = &answers[at] { Some((at, hit)) } else { None }
-            });
-            let (hits, metadata): (Vec<_>, Vec<_>) =
-                hits.map(|(at, hit)| ((at, hit.token, hit.origin), &hit.metadata[..])).unzip();
-            let verdicts = self.sourced().check(&metadata).await;
-
-            let mut changed = Vec::new();
-            places.clear();
-            for ((at, token, origin), verdict) in hits.into_iter().zip(verdicts) {
-                if verdict != Verdict::Current {
-                    // The key's own version is good, so a new value can take this one's place.
-                    answers[at] = Found::Miss(Some(token));
-                }
-                if verdict == Verdict::Changed && rereads < MAX_REREADS {
-                    self.scope.emit(
-                        self.scope
-                            .event(EventKind::Healed(Reason::SourceChanged))
-                            .with_key(keys[at]),
-                    );
-                    changed.push((keys[at], token));
-                    // Behind a local copy, the store may have a newer value already.
-                    places
-                        .extend((intent == Intent::Load || origin == Origin::Local).then_some(at));
-                }
-            }
-            if changed.is_empty() {
-                return;
-            }
-            // With the version gone, one reader claims the load and the fleet waits for it.
-            if let Err(error) = self.store.revoke(Revocation::Versions(&changed)).await {
-                return self.scope.report(EventKind::VersionStoreError, &error);
-            }
-            if places.is_empty() {
-                return;
-            }
-            let keys: Vec<_> = places.iter().map(|at| keys[*at]).collect();
-            for (at, found) in places.iter().zip(self.store.read(&keys, intent).await) {
-                answers[*at] = found;
-            }
-        }
+        dependents.close_read::<V>(&self.scope, &self.writes, &[key], &[state.into()]);
     }
 }

@@ -1,5 +1,6 @@
 //! [`Core`] as an [`AnyCache`].
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use super::Core;
@@ -7,6 +8,7 @@ use crate::Error;
 use crate::backend::{BoxFuture, Revocation, Scope, Token, Ttl, VersionState};
 use crate::drops::{KeyGroup, Moment};
 use crate::erased::{AnyCache, Step};
+use crate::open_writes::OpenWrites;
 
 impl<V: Clone + Send + Sync + 'static> AnyCache for Core<V> {
     fn scope(&self) -> &Scope {
@@ -50,6 +52,10 @@ impl<V: Clone + Send + Sync + 'static> AnyCache for Core<V> {
 
     fn hold_ttl(&self) -> Ttl {
         self.hold_ttl
+    }
+
+    fn writes(&self) -> &Arc<OpenWrites> {
+        &self.writes
     }
 
     fn check(&self, keys: &[&str]) -> Result<(), Error> {

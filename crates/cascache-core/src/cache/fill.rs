@@ -16,7 +16,7 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// The current version of `key`, created if it has none. Take it **before** reading the
     /// database, and hand it to [`set_if_version`](Self::set_if_version).
     ///
-    /// If the key can have no version just now (it is held, or the cache is disabled or has fallen
+    /// If the key can have no version just now (it is being written, or the cache is disabled or has fallen
     /// behind its database), the one returned matches nothing.
     ///
     /// # Errors
@@ -98,11 +98,11 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
             return Ok(keys.iter().map(|_| Version::unmatched()).collect());
         }
         let states = self.reserve(keys).await?;
-        let version = |state| match state {
-            VersionState::Current(token) => Version(token),
-            VersionState::Absent | VersionState::Held => Version::unmatched(),
+        let version = |(key, state): (&&str, _)| match state {
+            VersionState::Current(token) if !self.writes.is_open(key) => Version(token),
+            _ => Version::unmatched(),
         };
-        Ok(states.into_iter().map(version).collect())
+        Ok(keys.iter().zip(states).map(version).collect())
     }
 
     pub(super) async fn reserve(&self, keys: &[&str]) -> Result<Vec<VersionState>, Error> {
@@ -121,7 +121,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         ttl: Option<Duration>,
     ) -> Result<WriteOutcome, Error> {
         self.check(&[key])?;
-        only(self.fill_by_hand(&[self.prepare(key, &value, version.0, ttl)]).await.outcomes)
+        only(self.fill_by_hand(&[self.prepare_by_hand(key, &value, version, ttl)]).await.outcomes)
     }
 
     async fn set_many<K: Key + ?Sized>(
@@ -139,7 +139,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
                 versions.get(list.keys[place]).cloned().unwrap_or_else(Version::unmatched);
             match self.check_key(key) {
                 Ok(()) => {
-                    fills.push(self.prepare(key, &values[place], version.0, ttl));
+                    fills.push(self.prepare_by_hand(key, &values[place], version, ttl));
                     places.push(place);
                 }
                 Err(error) => drop(outcomes.insert(list.owned(place), Err(error))),
@@ -148,6 +148,18 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         let filled = self.fill_by_hand(&fills).await;
         outcomes.extend(places.into_iter().map(|place| list.owned(place)).zip(filled.outcomes));
         Ok(WriteReport { outcomes, batch: filled.batch })
+    }
+
+    /// A write that has ended since `version` was taken has invalidated it. One that is open has not yet.
+    fn prepare_by_hand<'a>(
+        &'a self,
+        key: &'a str,
+        value: &'a V,
+        version: Version,
+        ttl: Option<Duration>,
+    ) -> Fill<'a, V> {
+        let version = if self.writes.is_open(key) { Version::unmatched() } else { version };
+        self.prepare(key, value, version.0, ttl)
     }
 
     async fn fill_by_hand(&self, fills: &[Fill<'_, V>]) -> Filled {

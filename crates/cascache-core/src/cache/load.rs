@@ -1,21 +1,23 @@
-//! Reads that load what they miss.
+//! The read of one key that loads what it misses, and the steps that a read of many shares with it.
 
-use std::collections::HashMap;
+use std::future::poll_fn;
 use std::pin::pin;
+use std::sync::Arc;
 
 use super::misses::{Misses, Need};
 use super::{Core, only};
-use crate::backend::{Found, Intent};
-use crate::derived::{Basis, Recorder};
-use crate::key::{KeyList, KeyText};
+use crate::audit::Sample;
+use crate::backend::{Found, Hit, Intent};
+use crate::derived::{Dependents, LoaderKind, Purpose, Recorder, nesting};
+use crate::hooks::watch::OperationKind;
+use crate::key::{KeyText, check_key};
 use crate::stats::Counter;
-use crate::{AsKey, Cache, Key, TakesLoader};
+use crate::{Cache, Key};
 
-/// Whether a loader tells its sources.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Loader {
-    Plain,
-    Deriving,
+/// For whom a read that may load is made.
+pub(super) struct Reader {
+    pub(super) dependents: Dependents,
+    pub(super) sample: Sample,
 }
 
 impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
@@ -28,7 +30,8 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// slow or stuck: see [`hedge_after`](crate::Builder::hedge_after).
     ///
     /// `loader` must read the database. If it reads other cached values, use
-    /// [`get_or_derive`](Self::get_or_derive): otherwise their old values can live on in this one.
+    /// [`get_or_derive`](Self::get_or_derive): otherwise their old values can live on in this one, and
+    /// an [event](crate::hooks::EventKind::UntrackedRead) says so.
     ///
     /// # Errors
     ///
@@ -39,168 +42,168 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
         F: FnOnce() -> Fut,
         Fut: Future<Output = Result<V, E>>,
     {
-        match self.peek(key) {
-            Some(value) => Ok(value),
-            // Boxed, so that a local hit does not pay for the size of the slow path.
-            None => Box::pin(self.0.read_or_load(key, loader, None)).await,
+        let sample = self.0.draw_sample();
+        if sample == Sample::Spared
+            && let Some(value) = self.peek(key)
+        {
+            return Ok(value);
         }
-    }
-
-    /// [`get_or_load`](Self::get_or_load) for many keys. Like [`get_many`](Self::get_many), it is
-    /// not a snapshot across them. Keys that `loader` does not return are absent from the result, and
-    /// keys that it was not asked for are ignored.
-    ///
-    /// | Keys | `loader` | It gets |
-    /// |---|---|---|
-    /// | `str` | `FnMut` | the missing keys, less those that other callers are loading; and those too, in another call, if their load turns out to be of no use |
-    /// | [typed](Self::keyed) | `FnOnce`, so it may borrow a connection mutably | all the missing keys in one call; it is not called if other callers load them all |
-    ///
-    /// # Errors
-    ///
-    /// Only the loader's own.
-    pub async fn get_or_load_many<Q, E, F, Fut, Rows>(
-        &self,
-        keys: &[Q],
-        loader: F,
-    ) -> Result<HashMap<K::Owned, V>, E>
-    where
-        Q: AsKey<K>,
-        K: TakesLoader<F, Fut>,
-        F: FnOnce(Vec<K::Owned>) -> Fut,
-        Fut: Future<Output = Result<Rows, E>>,
-        Rows: IntoIterator<Item = (K::Owned, V)>,
-    {
-        let (need, mut loader) =
-            (if K::CALLS_AGAIN { Need::Rows } else { Need::RowsInOneCall }, Some(loader));
-        self.0
-            .read_or_load_many(KeyList::new(keys), need, |keys| K::call(&mut loader, keys), None)
-            .await
+        let reader = self.0.reader(sample, None);
+        // Boxed, so that a local hit does not pay for the size of the slow path.
+        Box::pin(self.0.get_or_load(key, LoaderKind::Plain, |_| loader(), reader)).await
     }
 }
 
 impl<V: Clone + Send + Sync + 'static> Core<V> {
-    pub(super) async fn read_or_load<K: Key + ?Sized, E, F, Fut>(
+    /// The reader of a read that starts now, `through` the `Sources` of a loader or not.
+    pub(super) fn reader(&self, sample: Sample, through: Option<&Arc<Recorder>>) -> Reader {
+        let dependents = nesting::dependents_of(&self.scope, through);
+        let sample = if dependents.include_audit() { Sample::Audited } else { sample };
+        Reader { dependents, sample }
+    }
+
+    pub(super) async fn get_or_load<K: Key + ?Sized, E, Fut>(
         &self,
         key: &K,
-        loader: F,
-        recorder: Option<&Recorder>,
+        kind: LoaderKind,
+        loader: impl FnOnce(&Arc<Recorder>) -> Fut,
+        reader: Reader,
     ) -> Result<V, E>
     where
-        F: FnOnce() -> Fut,
         Fut: Future<Output = Result<V, E>>,
     {
         let mut text = KeyText::new();
-        let mut misses = match self.read_or_await_turn(text.of(key), Loader::Plain, recorder).await
-        {
-            Ok(value) => return Ok(value),
-            Err(misses) => misses,
+        let key = text.of(key);
+        let fills = self.flights.fill_count(key);
+        let value = match only(self.lookup_to_load(&[key], kind, &reader.dependents).await) {
+            Found::Hit(hit) if reader.sample == Sample::Spared => hit.value,
+            Found::Hit(hit) => self.audit_one(key, hit, kind, loader).await,
+            miss => {
+                let mut misses = Misses::new(self, Need::Value, &reader.dependents);
+                misses.add(0, key, &miss, fills, self.scope.now());
+                self.share_or_load(key, misses, kind, loader).await?
+            }
         };
-        let loaded = misses.watch_load().run(pin!(loader()), Result::is_ok).await;
-        let value = loaded.inspect_err(|_| misses.fail())?;
-        misses.complete(&[Some(&value)], Some(&Basis::plain(&self.scope))).await;
+        self.pass_on_ttl(&value, &reader.dependents);
         Ok(value)
     }
 
-    /// The value of `key`, from the store or from another caller's load. Otherwise it is this
-    /// caller's turn to load it.
-    pub(super) async fn read_or_await_turn<'a>(
-        &'a self,
-        key: &'a str,
-        loader: Loader,
-        recorder: Option<&'a Recorder>,
-    ) -> Result<V, Misses<'a, V>> {
-        let fills = self.flights.fill_count(key);
-        let found = only(self.read_to_load(&[key], loader, recorder).await);
-        if let Found::Hit(hit) = found {
-            return Ok(hit.value);
-        }
-        let (mut misses, mut shared) = (Misses::new(self, Need::Value, recorder), None);
-        misses.add(0, key, &found, fills, self.scope.now());
-        misses.await_turn(|_, value| shared = Some(value)).await;
-        shared.ok_or(misses)
-    }
-
-    /// `loader` answers `None` if it is called more often than `need` allows.
-    pub(super) async fn read_or_load_many<K: Key + ?Sized, E, Fut, Rows>(
+    /// The value from another caller's load, or else from `loader`.
+    async fn share_or_load<E, Fut>(
         &self,
-        list: KeyList<'_, K>,
-        need: Need,
-        mut loader: impl FnMut(Vec<K::Owned>) -> Option<Fut>,
-        recorder: Option<&Recorder>,
-    ) -> Result<HashMap<K::Owned, V>, E>
+        key: &str,
+        mut misses: Misses<'_, V>,
+        kind: LoaderKind,
+        loader: impl FnOnce(&Arc<Recorder>) -> Fut,
+    ) -> Result<V, E>
     where
-        Fut: Future<Output = Result<Rows, E>>,
-        Rows: IntoIterator<Item = (K::Owned, V)>,
+        Fut: Future<Output = Result<V, E>>,
     {
-        let keys = list.texts();
-        let fills: Vec<_> = keys.iter().map(|key| self.flights.fill_count(key)).collect();
-        let answers = self.read_to_load(&keys, Loader::Plain, recorder).await;
-        let (mut values, mut misses, now) = (
-            HashMap::with_capacity(keys.len()),
-            Misses::new(self, need, recorder),
-            self.scope.now(),
-        );
-        for (place, found) in answers.into_iter().enumerate() {
-            match found {
-                Found::Hit(hit) => drop(values.insert(list.owned(place), hit.value)),
-                miss => misses.add(place, keys[place], &miss, fills[place], now),
-            }
+        let mut shared = None;
+        misses.await_turn(|_, value| shared = Some(value)).await;
+        if let Some(value) = shared {
+            return Ok(value);
         }
 
-        while misses.await_turn(|place, value| drop(values.insert(list.owned(place), value))).await
-        {
-            let places = misses.places_to_load();
-            let load = loader(places.iter().map(|place| list.owned(*place)).collect());
-            let load = pin!(load.expect("one call is given every key that is missing"));
-            let rows = misses.watch_load().run(load, Result::is_ok).await;
-            let mut rows: HashMap<_, _> =
-                rows.inspect_err(|_| misses.fail())?.into_iter().collect();
-            let loaded: Vec<_> = places.iter().map(|place| rows.get(list.keys[*place])).collect();
-            misses.complete(&loaded, Some(&Basis::plain(&self.scope))).await;
-            values
-                .extend(places.into_iter().filter_map(|place| rows.remove_entry(list.keys[place])));
-        }
-        Ok(values)
+        let recorder = misses.recorder(kind);
+        let load = self.run_loader(&[key], &recorder, loader, || misses.give_up_claims()).await;
+        let value = load.inspect_err(|_| misses.fail())?;
+        misses.complete(&[Some(&value)], &recorder).await;
+        Ok(value)
     }
 
-    /// Reads `keys` for a caller who will load what is missing. A key whose load can be neither
-    /// shared nor stored is answered as held.
-    async fn read_to_load(
+    async fn audit_one<E, Fut>(
+        &self,
+        key: &str,
+        hit: Hit<V>,
+        kind: LoaderKind,
+        loader: impl FnOnce(&Arc<Recorder>) -> Fut,
+    ) -> V
+    where
+        Fut: Future<Output = Result<V, E>>,
+    {
+        let cached = hit.value.clone();
+        let audited = self.begin_audit(key, hit);
+        let recorder = Recorder::new(self.sourced(), kind, Purpose::Audit);
+        let loaded = self.run_loader(&[key], &recorder, loader, || {}).await.ok();
+        let loaded = loaded.filter(|_| !recorder.may_have_met_write());
+        let value = loaded.and_then(|loaded| self.compare(audited, Some(loaded)));
+        self.settle_suspects().await;
+        value.unwrap_or(cached)
+    }
+
+    /// Runs the loader of `keys`. `on_refusal` hears that its value will not be stored.
+    pub(super) async fn run_loader<T, E, Fut>(
         &self,
         keys: &[&str],
-        loader: Loader,
-        recorder: Option<&Recorder>,
+        recorder: &Arc<Recorder>,
+        loader: impl FnOnce(&Arc<Recorder>) -> Fut,
+        mut on_refusal: impl FnMut(),
+    ) -> Result<T, E>
+    where
+        Fut: Future<Output = Result<T, E>>,
+    {
+        self.scope.count(Counter::Load, keys.len());
+        let watch = self.scope.watch(OperationKind::Load, keys.iter().copied());
+        let mut load = pin!(nesting::within(Some(recorder), || loader(recorder)));
+        let load = poll_fn(|context| {
+            let polled = nesting::within(Some(recorder), || load.as_mut().poll(context));
+            if recorder.has_refused() {
+                on_refusal();
+            }
+            polled
+        });
+        watch.run(pin!(load), Result::is_ok).await
+    }
+
+    /// Looks `keys` up for a caller who will load what is missing. A key whose load can be neither
+    /// shared nor stored is answered as held.
+    pub(super) async fn lookup_to_load(
+        &self,
+        keys: &[&str],
+        kind: LoaderKind,
+        dependents: &Dependents,
     ) -> Vec<Found<V>> {
-        recorder.inspect(|recorder| recorder.open_read(&self.scope));
+        dependents.open_read(&self.scope);
         // What a plain loader returns has no list of sources, so a cache with sources has no use for it.
-        let is_storable = loader == Loader::Deriving || !self.scope.has_sources();
+        let is_storable = kind == LoaderKind::Deriving || !self.scope.has_sources();
         let intent = if is_storable { Intent::Load } else { Intent::Get };
-        let mut answers =
-            match self.is_serving() && keys.iter().all(|key| crate::key::check_key(key).is_ok()) {
-                true => self.read(keys, intent).await,
-                false => Box::pin(self.read_admitted(keys, intent)).await,
-            };
+        let mut answers = if self.is_serving() && keys.iter().all(|key| check_key(key).is_ok()) {
+            self.lookup(keys, intent).await
+        } else {
+            Box::pin(self.lookup_valid(keys, intent)).await
+        };
         if !is_storable {
-            for (key, found) in
-                keys.iter().zip(&mut answers).filter(|(_, it)| !matches!(it, Found::Hit(_)))
-            {
-                *found = Found::Held;
-                self.report_plain_fill(key);
+            for (key, found) in keys.iter().zip(&mut answers) {
+                if !matches!(found, Found::Hit(_)) {
+                    *found = Found::Held;
+                    self.report_plain_fill(key);
+                }
             }
         }
-        recorder.inspect(|recorder| recorder.close_read(&self.scope, keys, &answers));
+        dependents.close_read(&self.scope, &self.writes, keys, &answers);
         answers
     }
 
-    /// Reads the keys that are valid, unless the cache is disabled or closed.
-    async fn read_admitted(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
-        let is_admitted = |at: &usize| self.is_serving() && self.check_key(keys[*at]).is_ok();
-        let places: Vec<_> = (0..keys.len()).filter(is_admitted).collect();
+    /// Looks up the keys that are valid, unless the cache is disabled or closed.
+    async fn lookup_valid(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
+        let is_valid = |at: &usize| self.is_serving() && self.check_key(keys[*at]).is_ok();
+        let places: Vec<_> = (0..keys.len()).filter(is_valid).collect();
         self.scope.count(Counter::Miss, keys.len() - places.len());
-        let admitted: Vec<_> = places.iter().map(|at| keys[*at]).collect();
-        let found = self.read(&admitted, intent).await;
+        let valid: Vec<_> = places.iter().map(|at| keys[*at]).collect();
+        let found = self.lookup(&valid, intent).await;
         let mut answers: Vec<_> = keys.iter().map(|_| Found::Held).collect();
-        places.into_iter().zip(found).for_each(|(at, found)| answers[at] = found);
+        for (at, found) in places.into_iter().zip(found) {
+            answers[at] = found;
+        }
         answers
+    }
+
+    /// A check of sources sees only versions. Where those do not show that `value` has expired, what is
+    /// derived from it gets no longer a TTL than it has.
+    pub(super) fn pass_on_ttl(&self, value: &V, dependents: &Dependents) {
+        if !dependents.is_empty() && self.store.versions_outlive_values() {
+            dependents.limit_ttl(self.expiry.ttl_of(&self.scope, value));
+        }
     }
 }

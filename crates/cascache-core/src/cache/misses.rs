@@ -2,6 +2,7 @@
 
 use std::future::poll_fn;
 use std::mem;
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
@@ -10,9 +11,11 @@ use smallvec::SmallVec;
 
 use super::Core;
 use crate::backend::{BoxFuture, Fill, Found, Intent, Token};
-use crate::derived::{Basis, Recorder, Unstorable, Verdict};
+use crate::derived::{
+    Audience, Basis, Dependents, LoaderKind, Purpose, Recorder, Unstorable, Verdict,
+};
 use crate::flight::{Began, Caller, FillCount, Turn};
-use crate::hooks::watch::{OperationKind, Watch};
+use crate::open_writes::Lookout;
 use crate::stats::Counter;
 use crate::{Bytes, WriteOutcome};
 
@@ -39,8 +42,7 @@ pub(super) struct Loaded<V> {
 pub(super) struct Misses<'a, V: 'static> {
     core: &'a Core<V>,
     need: Need,
-    /// That of the loader for which this caller reads.
-    recorder: Option<&'a Recorder>,
+    dependents: &'a Dependents,
     waiting: Vec<Miss<'a, V>>,
     /// The keys that are this caller's to load now.
     loading: Vec<Miss<'a, V>>,
@@ -58,6 +60,7 @@ struct Miss<'a, V: 'static> {
     caller: Option<Caller<'a, Loaded<V>>>,
     /// Taken before the read that missed.
     fills: FillCount,
+    lookout: Lookout,
 }
 
 impl<V> Miss<'_, V> {
@@ -67,9 +70,9 @@ impl<V> Miss<'_, V> {
 }
 
 impl<'a, V> Misses<'a, V> {
-    pub(super) fn new(core: &'a Core<V>, need: Need, recorder: Option<&'a Recorder>) -> Self {
+    pub(super) fn new(core: &'a Core<V>, need: Need, dependents: &'a Dependents) -> Self {
         let (waiting, loading, offered, abandoned) = Default::default();
-        Self { core, need, recorder, waiting, loading, offered, abandoned }
+        Self { core, need, dependents, waiting, loading, offered, abandoned }
     }
 
     /// Adds a key, with what the read that missed has found.
@@ -81,27 +84,25 @@ impl<'a, V> Misses<'a, V> {
         fills: FillCount,
         now: Duration,
     ) {
+        let lookout = self.core.writes.look_out(key);
         let caller = match found {
+            _ if lookout.has_seen_write() => {
+                if let Found::Miss(Some(claim)) = found {
+                    self.abandoned.push((key, *claim));
+                }
+                None
+            }
             Found::Miss(version) => Some(self.core.flights.join(key, *version, now)),
             Found::Failed(_) => Some(self.core.flights.join(key, None, now)),
             Found::Held | Found::Hit(_) => None,
         };
         let has_turn = caller.as_ref().is_none_or(Caller::is_loading);
-        if has_turn { &mut self.loading } else { &mut self.waiting }.push(Miss {
-            place,
-            key,
-            caller,
-            fills,
-        });
+        let miss = Miss { place, key, caller, fills, lookout };
+        if has_turn { self.loading.push(miss) } else { self.waiting.push(miss) }
     }
 
     pub(super) fn places_to_load(&self) -> Vec<usize> {
         self.loading.iter().map(|miss| miss.place).collect()
-    }
-
-    /// Follows the call of the loader for the keys that are this caller's to load.
-    pub(super) fn watch_load(&self) -> Watch<'a> {
-        self.core.scope.watch(OperationKind::Load, self.loading.iter().map(|miss| miss.key))
     }
 
     /// Tells the waiters that this caller's loader has failed.
@@ -152,13 +153,38 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
             }
         }
         self.loading.sort_unstable_by_key(|miss| miss.place);
-        self.core.scope.count(Counter::Load, self.loading.len());
         !self.loading.is_empty()
     }
 
-    /// Stores the `values` of the keys to load, unless they have no `basis`. Only then does it wake
-    /// the waiters: a caller who comes in between must find either the value or the flight.
-    pub(super) async fn complete(&mut self, values: &[Option<&V>], basis: Option<&Basis>) {
+    /// The recorder for a load of this caller's.
+    pub(super) fn recorder(&self, kind: LoaderKind) -> Arc<Recorder> {
+        Recorder::new(self.core.sourced(), kind, Purpose::Load(self.dependents.clone()))
+    }
+
+    /// Passes on the `values` that this caller has loaded, as far as their `recorder` allows.
+    pub(super) async fn complete(&mut self, values: &[Option<&V>], recorder: &Recorder) {
+        let Some(first) = self.loading.first() else { return };
+        if let Some(version) = first.version()
+            && !self.core.store.versions_outlive_values()
+        {
+            recorder.refuse_own_record(first.key, version);
+        }
+        let audience = recorder.finish(first.key);
+        for miss in &mut self.loading {
+            if (matches!(audience, Audience::OwnCaller) || miss.lookout.has_seen_write())
+                && let Some(mut caller) = miss.caller.take()
+            {
+                caller.withhold();
+                self.abandoned.extend(caller.leave().map(|claim| (miss.key, claim)));
+            }
+        }
+        let basis = if let Audience::Everyone(basis) = &audience { Some(basis) } else { None };
+        self.store_and_share(values, basis).await;
+    }
+
+    /// Stores the `values`, unless they have no `basis`. Only then does it wake the waiters: a caller
+    /// who comes in between must find either the value or the flight.
+    async fn store_and_share(&mut self, values: &[Option<&V>], basis: Option<&Basis>) {
         let (core, mut fills) = (self.core, SmallVec::<[_; 1]>::new());
         let storable = |miss: &Miss<'a, V>, value| {
             Some((miss.version()?, Option::<&V>::clone(value)?, basis?))
@@ -268,10 +294,10 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
             if loaded.is_stored {
                 self.record_stored(&miss);
             }
-            self.recorder.inspect(|recorder| match &loaded.metadata {
-                Some(metadata) => recorder.add_sources_of(metadata),
-                None => recorder.refuse(Unstorable::Unversioned),
-            });
+            match &loaded.metadata {
+                Some(metadata) => self.dependents.add_sources_of(metadata),
+                None => self.dependents.refuse(&Unstorable::Unversioned),
+            }
             self.core.scope.count(Counter::SharedLoad, 1);
             loaded.value.into_iter().for_each(|value| found(miss.place, value));
             self.leave(miss);
@@ -291,7 +317,7 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
             return;
         }
         let keys: Vec<_> = places.iter().map(|at| self.loading[*at].key).collect();
-        let answers = Box::pin(self.core.read_uncounted(&keys, Intent::Get)).await;
+        let answers = Box::pin(self.core.lookup_uncounted(&keys, Intent::Get)).await;
         let mut answers = places.into_iter().zip(answers).peekable();
         for (place, mut miss) in mem::take(&mut self.loading).into_iter().enumerate() {
             match (answers.next_if(|(at, _)| *at == place), &mut miss.caller) {
@@ -314,8 +340,8 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
     }
 
     fn record_stored(&self, miss: &Miss<'_, V>) {
-        if let (Some(recorder), Some(token)) = (self.recorder, miss.version()) {
-            recorder.add_value(&self.core.scope, miss.key, token);
+        if let Some(token) = miss.version() {
+            self.dependents.add_value(&self.core.scope, miss.key, token);
         }
     }
 }

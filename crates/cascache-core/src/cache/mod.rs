@@ -1,5 +1,6 @@
 //! [`Cache`]: policy over one typed store.
 
+mod audit;
 pub(crate) mod derive;
 mod erased;
 pub(crate) mod expiry;
@@ -7,8 +8,11 @@ mod fill;
 pub(crate) mod guard;
 mod invalidate;
 mod load;
+mod load_many;
+mod lookup;
 mod misses;
 mod read;
+mod source_check;
 pub(crate) mod write;
 
 use std::fmt;
@@ -21,6 +25,7 @@ use std::time::Duration;
 use self::expiry::Expiry;
 use self::guard::Guards;
 use self::misses::Loaded;
+use crate::audit::Audit;
 use crate::backend::{Scope, Ttl};
 use crate::derived::Declared;
 use crate::erased::AnyCache;
@@ -28,6 +33,7 @@ use crate::flight::Flights;
 use crate::follow::{Followable, FollowingCache, Gate, Gates};
 use crate::hooks::EventKind;
 use crate::key::check_key;
+use crate::open_writes::OpenWrites;
 use crate::store::{Levels, Store};
 use crate::sync::Mutex;
 use crate::{Builder, Error, Key, Stats};
@@ -59,6 +65,7 @@ pub(crate) struct Policy<V> {
     pub(crate) expiry: Expiry<V>,
     pub(crate) guards: Guards<V>,
     pub(crate) sources: Declared,
+    pub(crate) audit: Option<Box<Audit<V>>>,
     pub(crate) hold_ttl: Ttl,
     pub(crate) enabled: bool,
 }
@@ -72,6 +79,8 @@ struct Core<V> {
     expiry: Expiry<V>,
     guards: Guards<V>,
     sources: Declared,
+    audit: Option<Box<Audit<V>>>,
+    writes: Arc<OpenWrites>,
     /// Set before `build` returns, unless there are none.
     gates: OnceLock<Gates>,
     /// Whether a hit needs neither its sources checked nor a guard.
@@ -94,24 +103,25 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
     }
 
     pub(crate) fn new(store: Box<dyn Store<V>>, scope: Scope, policy: Policy<V>) -> Self {
-        let Policy { expiry, guards, sources, hold_ttl, enabled } = policy;
+        let Policy { expiry, guards, sources, audit, hold_ttl, enabled } = policy;
         let flights = Box::new(Box::new(Flights::new(scope.clone())));
         let is_plain = guards.is_empty() && sources.is_empty();
-        let (closed, store_closed, gauged) = Default::default();
         let core = Core {
+            writes: OpenWrites::of(store.id(), scope.namespace()),
             store,
             scope,
             flights,
             expiry,
             guards,
             sources,
+            audit,
             gates: OnceLock::new(),
             is_plain,
             hold_ttl,
             enabled,
-            closed,
-            store_closed,
-            gauged,
+            closed: AtomicBool::new(false),
+            store_closed: AtomicBool::new(false),
+            gauged: Mutex::default(),
         };
         Self(Arc::new(core), PhantomData)
     }
@@ -204,6 +214,7 @@ impl<V: Clone + Send + Sync + 'static, K: ?Sized> Cache<V, K> {
     /// On Redis it first waits, within a deadline, for failed invalidations to be retried. The
     /// error [names](Error::unconfirmed_keys) those that are left.
     pub async fn close(&self) -> Result<(), Error> {
+        self.0.settle_suspects().await;
         self.0.closed.store(true, Ordering::SeqCst);
         if self.0.store_closed.load(Ordering::SeqCst) {
             return Ok(());

@@ -40,10 +40,28 @@ impl<T, E: From<Error>> WriteError<T, E> {
     /// # Ok(()) }
     /// ```
     pub fn flatten(self) -> E {
+        self.flatten_with(E::from)
+    }
+}
+
+impl<T, E> WriteError<T, E> {
+    /// [`flatten`](Self::flatten) for a type of error that is not yours, and so cannot be given a
+    /// `From<cascache::Error>`. For `sqlx::Error`, pass `|error| io::Error::other(error).into()`.
+    ///
+    /// ```
+    /// # use std::io;
+    /// # use cascache::Cache;
+    /// # async fn rename(_: u32, _: &str) -> io::Result<()> { Ok(()) }
+    /// # async fn example(names: Cache<String>) -> io::Result<()> {
+    /// let renamed = names.write_with("42", || rename(42, "Ada")).await;
+    /// renamed.map_err(|error| error.flatten_with(io::Error::other))?;
+    /// # Ok(()) }
+    /// ```
+    pub fn flatten_with(self, convert: impl FnOnce(Error) -> E) -> E {
         match self {
-            Self::NotStarted(error) => error.context(NOT_STARTED).into(),
+            Self::NotStarted(error) => convert(error.context(NOT_STARTED)),
             Self::Write(error) => error,
-            Self::Unconfirmed { error, .. } => error.context(UNCONFIRMED).into(),
+            Self::Unconfirmed { error, .. } => convert(error.context(UNCONFIRMED)),
         }
     }
 }

@@ -9,6 +9,7 @@ use crate::backend::{
     BoxFuture, CursorStore, Fill, Found, Hit, Intent, Revocation, Scope, Token, Ttl, VersionState,
 };
 use crate::hooks::EventKind;
+use crate::open_writes::StoreId;
 use crate::store::{Filled, Levels, Store};
 use crate::{Bytes, Codec, Error, IntoStore, KeyMutator};
 
@@ -137,6 +138,10 @@ impl<V: Send + Sync + 'static, C: Codec<V>> Store<V> for ColocatedStore<V, C> {
 
     fn shared_cursor(&self) -> Option<Box<dyn CursorStore>> {
         self.records.shared_cursor(&self.scope)
+    }
+
+    fn id(&self) -> Option<StoreId> {
+        self.records.store_id()
     }
 
     fn is_shared(&self) -> bool {

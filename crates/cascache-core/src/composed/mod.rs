@@ -20,6 +20,7 @@ use crate::backend::{
 };
 use crate::hooks::EventKind;
 use crate::key::KeySpace;
+use crate::open_writes::StoreId;
 use crate::store::{Filled, Levels, Store};
 use crate::{Codec, Error, ErrorKind, GenStore, IntoStore, LocalGenStore, Provider, WriteOutcome};
 
@@ -113,6 +114,10 @@ impl<V: Send + Sync + 'static, C: Codec<V>> Store<V> for ComposedStore<V, C> {
 
     fn shared_cursor(&self) -> Option<Box<dyn CursorStore>> {
         self.parts.gen_store.shared_cursor(&self.scope)
+    }
+
+    fn id(&self) -> Option<StoreId> {
+        self.parts.gen_store.store_id()
     }
 
     fn is_shared(&self) -> bool {

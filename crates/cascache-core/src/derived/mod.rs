@@ -4,16 +4,21 @@
 //! | File | Its job |
 //! |---|---|
 //! | `declared` | which caches may be sources |
-//! | `recorder` | noting the versions that a loader reads |
-//! | `check` | comparing them with the stores' at each read |
+//! | `recorder` | telling a running loader of the reads that its value depends on |
+//! | `notes` | the versions that it has read |
+//! | `nesting` | finding the loader that a read is made in |
+//! | `check` | comparing the versions with the stores' at each read |
 //! | `list` | sparing a hit in process memory the lookups |
 
 mod check;
 mod declared;
 mod list;
+pub(crate) mod nesting;
+mod notes;
 mod recorder;
 
 pub(crate) use check::Verdict;
 pub(crate) use declared::{Declared, Sourced};
 pub use list::SourceList;
-pub(crate) use recorder::{Basis, Recorder, Unstorable};
+pub(crate) use notes::{Basis, Unstorable};
+pub(crate) use recorder::{Audience, Dependents, LoaderKind, Purpose, Recorder};

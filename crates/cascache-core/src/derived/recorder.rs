@@ -1,222 +1,236 @@
-//! Noting the versions that one run of a loader reads.
+//! Following one run of a loader, and telling it of the reads that its value depends on.
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cascache_wire::internal::{Metadata, Note, Source};
+use cascache_wire::internal::{Metadata, Note};
+use smallvec::SmallVec;
 
-use super::Sourced;
+use super::declared::Sourced;
+use super::notes::{Basis, Notes, Seen, Unstorable};
 use crate::backend::{Found, Scope, Token, Ttl};
 use crate::hooks::EventKind;
+use crate::open_writes::OpenWrites;
 use crate::sync::Mutex;
-use crate::{Bytes, Error, ErrorKind};
+use crate::{Error, ErrorKind};
 
-const MAX_SOURCES: usize = 4_096;
+/// Whether a loader has sources.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum LoaderKind {
+    Plain,
+    Deriving,
+}
 
+/// Why a loader runs.
+pub(crate) enum Purpose {
+    /// For a miss, which these other loads are waiting for. They are told of each source at once,
+    /// since they may go on with a default if this loader fails or is cancelled.
+    Load(Dependents),
+    /// To compare its value with a hit.
+    Audit,
+}
+
+/// Follows one run of a loader.
 pub(crate) struct Recorder {
-    /// The cache whose value is being derived.
+    /// The cache whose value is being loaded.
     scope: Scope,
+    kind: LoaderKind,
+    purpose: Purpose,
+    /// The ids of the sources that it may read.
     declared: Vec<Token>,
-    /// The recorder of the loader that has asked for this value. It is told everything at once, since
-    /// that loader may go on with a default if this one fails or is cancelled.
-    outer: Option<Arc<Recorder>>,
     notes: Mutex<Notes>,
 }
 
-#[derive(Default)]
-struct Notes {
-    /// By namespace and key.
-    versions: BTreeMap<Box<str>, BTreeMap<Box<str>, Seen>>,
-    count: usize,
-    /// The reads that have no version yet. One that is cancelled stays open for good.
-    open_reads: usize,
-    unstorable: Option<Unstorable>,
-    longest_ttl: Option<Ttl>,
+/// Who may have the result of a load.
+pub(crate) enum Audience {
+    /// It is stored.
+    Everyone(Basis),
+    /// Only callers who were waiting before it began.
+    EarlierCallers,
+    /// It may hold a row that is not committed.
+    OwnCaller,
 }
 
-struct Seen {
-    token: Token,
-    /// If not, nothing else keeps the version alive.
-    has_value: bool,
-}
-
-/// Why a derived value cannot be stored.
-#[derive(Clone)]
-pub(crate) enum Unstorable {
-    /// A source had no version or was itself unstorable. Any fault behind that has its own event.
-    Unversioned,
-    /// A source was seen under two versions.
-    Changed,
-    /// The programmer's.
-    Mistake(Error),
-}
-
-/// What a loaded value is stored with.
-pub(crate) struct Basis {
-    pub(crate) metadata: Bytes,
-    /// The versions of sources that must be kept as long as it is, by namespace.
-    pub(crate) valueless: Vec<(Box<str>, Versions)>,
-    /// The shortest TTL among the sources whose expiry a check would not show.
-    pub(crate) longest_ttl: Option<Ttl>,
-}
-
-type Versions = Vec<(Box<str>, Token)>;
-
-impl Unstorable {
-    pub(crate) fn mistake(message: String) -> Self {
-        Self::Mistake(Error::new(ErrorKind::Config, message))
-    }
-}
-
-impl Basis {
-    /// That of a value with no sources.
-    pub(crate) fn plain(scope: &Scope) -> Self {
-        Self { metadata: scope.plain_metadata().clone(), valueless: Vec::new(), longest_ttl: None }
-    }
-}
+/// The running loads whose values depend on one read.
+#[derive(Clone, Default)]
+pub(crate) struct Dependents(SmallVec<[Arc<Recorder>; 1]>);
 
 impl Recorder {
-    pub(crate) fn new(of: Sourced<'_>, outer: Option<Arc<Self>>) -> Self {
+    pub(crate) fn new(of: Sourced<'_>, kind: LoaderKind, purpose: Purpose) -> Arc<Self> {
         let scope = of.cache.scope().clone();
-        Self { declared: of.declared.ids(&scope), scope, outer, notes: Mutex::default() }
+        let declared = match kind {
+            LoaderKind::Plain => Vec::new(),
+            LoaderKind::Deriving => of.declared.ids(&scope),
+        };
+        Arc::new(Self { scope, kind, purpose, declared, notes: Mutex::default() })
+    }
+
+    pub(super) fn tracks(&self, source: &Scope) -> bool {
+        self.declared.contains(&source.id())
+    }
+
+    /// Reports, the first time, that a loader of this cache reads `source` without tracking it.
+    pub(super) fn report_untracked(&self, source: &Scope) {
+        if !self.scope.is_first_untracked_read(source) {
+            return;
+        }
+        let declare = if source.id() == self.scope.id() {
+            "use `Builder::source_self`"
+        } else {
+            "pass that very cache to `Builder::source`"
+        };
+        let derive = match self.kind {
+            LoaderKind::Plain => " and load with `get_or_derive`",
+            LoaderKind::Deriving => "",
+        };
+        let message = format!(
+            "a loader of `{}` reads the cache `{}`, whose invalidations do not end the loaded \
+             value; {declare}{derive}, or wrap the read in `untracked` if that is meant",
+            self.scope.namespace(),
+            source.namespace(),
+        );
+        self.scope.report(EventKind::UntrackedRead, &Error::new(ErrorKind::Config, message));
+    }
+
+    pub(crate) fn has_refused(&self) -> bool {
+        self.notes.lock().has_refused()
+    }
+
+    pub(crate) fn may_have_met_write(&self) -> bool {
+        self.notes.lock().may_have_met_write()
+    }
+
+    /// Refuses the value if the record under which it would be stored is one of its sources.
+    pub(crate) fn refuse_own_record(&self, key: &str, version: Token) {
+        if self.notes.lock().version_of(self.scope.namespace(), key) == Some(version) {
+            self.refuse(Unstorable::mistake(
+                "one of its sources has the same namespace and key, and so the same record; give \
+                 the two caches different namespaces",
+            ));
+        }
+    }
+
+    /// Who may have the value, with any event that is due. `key` is the one to name in that.
+    pub(crate) fn finish(&self, key: &str) -> Audience {
+        let basis = self.notes.lock().basis(&self.scope);
+        match &basis {
+            Ok(_) | Err(Unstorable::Unversioned) => {}
+            Err(Unstorable::Changed) => {
+                self.scope.emit(self.scope.event(EventKind::FillLost).with_key(key));
+            }
+            Err(Unstorable::Mistake(error)) => {
+                let event = self.scope.event(EventKind::Uncacheable).with_error(error);
+                self.scope.emit(event.with_key(key));
+            }
+        }
+        match basis {
+            _ if self.may_have_met_write() => Audience::OwnCaller,
+            Ok(basis) => Audience::Everyone(basis),
+            Err(_) => Audience::EarlierCallers,
+        }
+    }
+
+    fn refuse(&self, why: Unstorable) {
+        self.notes.lock().refuse(why);
+        if let Purpose::Load(outer) = &self.purpose {
+            outer.refuse(&Unstorable::Unversioned);
+        }
+    }
+}
+
+impl Dependents {
+    pub(crate) fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub(crate) fn include_audit(&self) -> bool {
+        self.0.iter().any(|recorder| matches!(recorder.purpose, Purpose::Audit))
     }
 
     /// A read of the cache `source` begins.
     pub(crate) fn open_read(&self, source: &Scope) {
-        if !self.declared.contains(&source.id()) {
-            self.refuse(Unstorable::mistake(format!(
-                "the value is not cached, since it reads `{}`, which is not declared; pass that very \
-                 cache to `Builder::source`, or use `source_self` if it is this one",
+        for recorder in self.0.iter().filter(|recorder| !recorder.tracks(source)) {
+            recorder.refuse(Unstorable::mistake(&format!(
+                "it reads `{}`, which is not declared; pass that very cache to `Builder::source`, \
+                 or use `source_self` if it is this one",
                 source.namespace()
             )));
         }
-        self.note(|notes| notes.open_reads += 1);
+        self.note(&|notes| notes.open_reads += 1);
     }
 
     /// It has found these answers, whose versions were taken before any loader runs.
-    pub(crate) fn close_read<V>(&self, source: &Scope, keys: &[&str], answers: &[Found<V>]) {
+    pub(crate) fn close_read<V>(
+        &self,
+        source: &Scope,
+        writes: &Arc<OpenWrites>,
+        keys: &[&str],
+        answers: &[Found<V>],
+    ) {
+        if self.is_empty() {
+            return;
+        }
         for (key, found) in keys.iter().zip(answers) {
+            if let Found::Hit(hit) = found {
+                self.add_value(source, key, hit.token);
+                self.add_sources_of(&hit.metadata);
+                continue;
+            }
+            self.note(&|notes| notes.look_out(source, writes, key));
             match found {
-                Found::Hit(hit) => {
-                    self.add_value(source, key, hit.token);
-                    self.add_sources_of(&hit.metadata);
+                Found::Miss(Some(token)) => {
+                    self.add(source.namespace(), key, Seen { token: *token, has_value: false });
                 }
-                Found::Miss(Some(token)) => self.add(source.namespace(), key, *token, false),
-                Found::Miss(None) | Found::Held | Found::Failed(_) => {
-                    self.refuse(Unstorable::Unversioned)
-                }
+                _ => self.refuse(&Unstorable::Unversioned),
             }
         }
-        self.note(|notes| notes.open_reads -= 1);
+        self.note(&|notes| notes.open_reads -= 1);
     }
 
     /// Adds a version whose value is in its store.
     pub(crate) fn add_value(&self, source: &Scope, key: &str, token: Token) {
-        self.add(source.namespace(), key, token, true);
+        self.add(source.namespace(), key, Seen { token, has_value: true });
     }
 
     /// Adds the sources of a value that was read. That value has had them kept.
     pub(crate) fn add_sources_of(&self, metadata: &[u8]) {
         for source in Metadata::sources_in(metadata) {
-            self.add(source.namespace, source.key, Token::from_bits(source.version), true);
+            let seen = Seen { token: Token::from_bits(source.version), has_value: true };
+            self.add(source.namespace, source.key, seen);
         }
         if let Some(millis) = Note::LongestTtl.find_in(metadata) {
             self.limit_ttl(Ttl::new(Duration::from_millis(millis)));
         }
     }
 
-    /// Keeps the value, and all that is derived from it, from being stored for longer than `ttl`.
+    /// Keeps the values, and all that is derived from them, from being stored for longer than `ttl`.
     pub(crate) fn limit_ttl(&self, ttl: Ttl) {
-        self.note(|notes| {
-            notes.longest_ttl = Some(notes.longest_ttl.map_or(ttl, |it| it.min(ttl)))
-        });
+        self.note(&|notes| notes.limit_ttl(ttl));
     }
 
-    pub(crate) fn refuse(&self, why: Unstorable) {
-        self.notes.lock().refuse(why);
-        self.outer.iter().for_each(|outer| outer.refuse(Unstorable::Unversioned));
+    pub(crate) fn refuse(&self, why: &Unstorable) {
+        for recorder in &self.0 {
+            recorder.refuse(why.clone());
+        }
     }
 
-    pub(crate) fn has_refused(&self) -> bool {
-        self.notes.lock().unstorable.is_some()
+    fn add(&self, namespace: &str, key: &str, seen: Seen) {
+        self.note(&|notes| notes.add(namespace, key, seen));
     }
 
-    /// What the value of `key` is stored with, or `None` and any event that is due.
-    pub(crate) fn finish(&self, key: &str) -> Option<Basis> {
-        let basis = self.notes.lock().basis(&self.scope);
-        let event = match basis {
-            Ok(basis) => return Some(basis),
-            Err(Unstorable::Unversioned) => return None,
-            Err(Unstorable::Changed) => self.scope.event(EventKind::FillLost),
-            Err(Unstorable::Mistake(error)) => {
-                self.scope.event(EventKind::Uncacheable).with_error(&error)
-            }
-        };
-        self.scope.emit(event.with_key(key));
-        None
-    }
-
-    fn add(&self, namespace: &str, key: &str, token: Token, has_value: bool) {
-        self.note(|notes| notes.add(namespace, key, Seen { token, has_value }));
-    }
-
-    /// Changes the notes of this recorder and of all around it.
-    fn note(&self, change: impl Fn(&mut Notes)) {
-        for recorder in std::iter::successors(Some(self), |inner| inner.outer.as_deref()) {
+    /// Changes the notes of these loads, and of all that wait for them.
+    fn note(&self, change: &dyn Fn(&mut Notes)) {
+        for recorder in &self.0 {
             change(&mut recorder.notes.lock());
+            if let Purpose::Load(outer) = &recorder.purpose {
+                outer.note(change);
+            }
         }
     }
 }
 
-impl Notes {
-    fn add(&mut self, namespace: &str, key: &str, seen: Seen) {
-        match self.versions.get_mut(namespace).and_then(|keys| keys.get_mut(key)) {
-            Some(earlier) if earlier.token == seen.token => earlier.has_value |= seen.has_value,
-            Some(_) => self.refuse(Unstorable::Changed),
-            None if self.count < MAX_SOURCES => {
-                self.count += 1;
-                self.versions.entry(namespace.into()).or_default().insert(key.into(), seen);
-            }
-            None if matches!(self.unstorable, Some(Unstorable::Mistake(_))) => {}
-            None => self.refuse(Unstorable::mistake(
-                "the value is not cached, since it has more than 4,096 sources; read the rows \
-                 directly, and `depend_on` one tag that their writers invalidate"
-                    .into(),
-            )),
-        }
-    }
-
-    /// A mistake is kept over any other reason, since only it calls for action.
-    fn refuse(&mut self, why: Unstorable) {
-        if !matches!(self.unstorable, Some(Unstorable::Mistake(_))) {
-            self.unstorable = Some(why);
-        }
-    }
-
-    fn basis(&self, scope: &Scope) -> Result<Basis, Unstorable> {
-        match &self.unstorable {
-            Some(why) => return Err(why.clone()),
-            None if self.open_reads > 0 => return Err(Unstorable::Unversioned),
-            None if !scope.has_sources() => return Ok(Basis::plain(scope)),
-            None => {}
-        }
-        let sources = self.versions.iter().flat_map(|(namespace, keys)| {
-            keys.iter().map(|(key, seen)| Source { namespace, key, version: seen.token.to_bits() })
-        });
-        let notes = [
-            scope.settings().declaration.map(|digest| Note::Declaration.entry(digest)),
-            self.longest_ttl.map(|ttl| Note::LongestTtl.entry(ttl.as_millis())),
-        ];
-        let entries = notes.into_iter().flatten().chain(sources);
-        let metadata = Metadata::encode_derived(scope.settings().schema, entries);
-        let metadata =
-            metadata.map_err(|error| Unstorable::Mistake(Error::of_frame(error)))?.into();
-        let valueless = self.versions.iter().filter_map(|(namespace, keys)| {
-            let keys = keys.iter().filter(|(_, seen)| !seen.has_value);
-            let keys: Vec<_> = keys.map(|(key, seen)| (key.clone(), seen.token)).collect();
-            (!keys.is_empty()).then(|| (namespace.clone(), keys))
-        });
-        Ok(Basis { metadata, valueless: valueless.collect(), longest_ttl: self.longest_ttl })
+impl FromIterator<Arc<Recorder>> for Dependents {
+    fn from_iter<I: IntoIterator<Item = Arc<Recorder>>>(recorders: I) -> Self {
+        Self(recorders.into_iter().collect())
     }
 }

@@ -184,6 +184,11 @@ impl<T> Caller<'_, T> {
         self.end_load(|_| Ending::Failed);
     }
 
+    /// Tells the waiters that this caller's result is not for them, and that the next may not be either.
+    pub(crate) fn withhold(&mut self) {
+        self.end_load(|_| Ending::Withheld);
+    }
+
     /// Notes that the flight's claim is gone from the store. Returns its version, the first time.
     pub(crate) fn end_claim(&self) -> Option<Token> {
         self.version().filter(|_| std::mem::take(&mut self.flight.lock().has_claim))

@@ -47,6 +47,8 @@ pub(super) enum Step<T> {
 pub(super) enum Ending<T> {
     Loaded(T),
     Failed,
+    /// Its result is for its own caller alone. So may the next be, so the waiters stop queueing.
+    Withheld,
     /// It says nothing about the loader.
     Cancelled,
 }
@@ -160,6 +162,7 @@ impl<T> Schedule<T> {
         let wakers = wakers.collect();
         match ending {
             Ending::Loaded(result) => self.deliver(load, result, now),
+            Ending::Withheld => self.failures += MAX_FAILURES,
             Ending::Failed | Ending::Cancelled => {
                 self.failures += u64::from(matches!(ending, Ending::Failed));
                 let stranded = self.waiters.values_mut().filter(|it| it.earliest_load <= load);

@@ -40,6 +40,9 @@ pub trait Follower: Send + Sync {
     /// Waits, briefly, for a catch-up that will do for a read that began at this time on the cache's
     /// clock. Tells whether there has been one.
     fn await_catch_up(&self, read_began: Duration) -> BoxFuture<'_, bool>;
+
+    /// How far behind its database the cache may be, and still hit.
+    fn max_lag(&self) -> Duration;
 }
 
 /// A cache as its [`Follower`] has it. This does not keep the cache alive.
@@ -113,6 +116,11 @@ impl Gates {
         });
         let waits: Vec<_> = waits.collect();
         waits.is_empty() || !Box::pin(join_all(waits)).await.contains(&false)
+    }
+
+    /// The longest that a commit can take to end a value.
+    pub(crate) fn max_lag(&self) -> Duration {
+        self.0.iter().map(|(_, follower)| follower.max_lag()).max().unwrap_or_default()
     }
 
     /// That of the gate which is furthest behind.

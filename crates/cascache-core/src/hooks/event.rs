@@ -24,7 +24,8 @@ pub enum EventKind {
     FillRejected,
     /// A value was not stored, because its key was invalidated while it loaded.
     FillLost,
-    /// A key or a value is over a limit, the value cannot be encoded, or its sources are used wrongly.
+    /// A key or a value is over a limit, the value cannot be encoded, or its loader is written
+    /// wrongly. The error says which.
     Uncacheable,
     /// Whatever holds the values failed.
     StoreError,
@@ -47,6 +48,12 @@ pub enum EventKind {
     FollowingResumed,
     /// The log of changes in the database could not be pruned, and grows.
     PruningFailed,
+    /// The [audit](crate::Builder::audit) has found a value that differs from the database, and that
+    /// nobody invalidated. Its key is invalidated now.
+    Stale,
+    /// A loader has read a cache that is not its source, so it can store a value that is built from an
+    /// old one. The error says what to declare. It comes once for each pair of caches.
+    UntrackedRead,
 }
 
 /// Why an entry could not be served.
@@ -150,6 +157,8 @@ impl EventKind {
             Self::FollowingStopped => "following_stopped",
             Self::FollowingResumed => "following_resumed",
             Self::PruningFailed => "pruning_failed",
+            Self::Stale => "stale",
+            Self::UntrackedRead => "untracked_read",
         }
     }
 

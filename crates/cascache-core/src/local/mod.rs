@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use self::table::VersionTable;
 use crate::backend::{BoxFuture, Revocation, Scope, Token, Ttl, VersionState};
+use crate::open_writes::StoreId;
 use crate::sync::Sharded;
 use crate::{Error, GenStore};
 
@@ -28,6 +29,7 @@ use crate::{Error, GenStore};
 pub struct LocalGenStore {
     tables: Arc<Sharded<VersionTable>>,
     retention: Ttl,
+    id: StoreId,
 }
 
 impl LocalGenStore {
@@ -36,7 +38,8 @@ impl LocalGenStore {
     pub fn new(capacity: usize) -> Self {
         let shards = (capacity / 1_024).clamp(1, 64);
         let tables = Arc::new(Sharded::new(shards, || VersionTable::new(capacity / shards)));
-        Self { tables, retention: Ttl::new(Duration::from_secs(60)) }
+        let id = StoreId(Token::mint().to_bits());
+        Self { tables, retention: Ttl::new(Duration::from_secs(60)), id }
     }
 
     /// How long a new version is kept, and so the longest load that can still be stored: 60 s by
@@ -78,6 +81,10 @@ impl Default for LocalGenStore {
 impl GenStore for LocalGenStore {
     fn is_shared(&self) -> bool {
         false
+    }
+
+    fn store_id(&self) -> Option<StoreId> {
+        Some(self.id)
     }
 
     fn current<'a>(

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use cascache_core::internal::{PemKind, decode_text, tidy_pem};
 use cascache_core::{Error, ErrorKind};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::client::{verify_server_cert_signed_by_trust_anchor, verify_server_name};
@@ -28,9 +29,9 @@ pub(super) fn connector(options: &TlsOptions) -> Result<Connector, Error> {
     let mut config = match &options.certificate {
         None => builder.with_no_client_auth(),
         Some(chain) => {
-            let key = read("sslkey", options.key.as_ref().unwrap_or(chain))?;
+            let key = read("sslkey", options.key.as_ref().unwrap_or(chain), PemKind::PrivateKey)?;
             let chain = certificates("sslcert", chain)?;
-            let key = PrivateKeyDer::from_pem_slice(&key).ok();
+            let key = PrivateKeyDer::from_pem_slice(key.as_bytes()).ok();
             key.and_then(|key| builder.with_client_auth_cert(chain, key).ok()).ok_or_else(|| {
                 Error::bad_option("sslkey", "needs the PEM key of `sslcert`, not encrypted")
             })?
@@ -41,19 +42,23 @@ pub(super) fn connector(options: &TlsOptions) -> Result<Connector, Error> {
     Ok(Connector::new(config))
 }
 
-fn read(parameter: &str, path: &str) -> Result<Vec<u8>, Error> {
-    std::fs::read(path).map_err(|error| {
-        Error::bad_option(parameter, &format!("names {path}, which cannot be read: {error}"))
+fn read(parameter: &str, path: &str, kind: PemKind) -> Result<String, Error> {
+    let bad = |problem| Error::bad_option(parameter, &format!("names {path}, which {problem}"));
+    let bytes = std::fs::read(path).map_err(|error| bad(format!("cannot be read: {error}")))?;
+    let text = decode_text(bytes).ok_or_else(|| bad("is not text; convert it to PEM".into()))?;
+    tidy_pem(&text, kind).map_err(|cause| match kind {
+        PemKind::Certificates => bad(format!("has no PEM certificate: {cause}")),
+        PemKind::PrivateKey => bad(format!("has no PEM key: {cause}")),
     })
 }
 
 fn certificates(parameter: &str, path: &str) -> Result<Vec<CertificateDer<'static>>, Error> {
-    let certificates: Vec<_> =
-        CertificateDer::pem_slice_iter(&read(parameter, path)?).flatten().collect();
+    let pem = read(parameter, path, PemKind::Certificates)?;
+    let certificates: Vec<_> = CertificateDer::pem_slice_iter(pem.as_bytes()).flatten().collect();
     if certificates.is_empty() {
         return Err(Error::bad_option(
             parameter,
-            &format!("names {path}, which has no PEM certificate"),
+            &format!("names {path}, whose base64 is damaged"),
         ));
     }
     Ok(certificates)

@@ -200,4 +200,8 @@ impl Follower for Progress {
     fn await_catch_up(&self, read_began: Duration) -> BoxFuture<'_, bool> {
         Box::pin(self.admit(read_began))
     }
+
+    fn max_lag(&self) -> Duration {
+        self.options.max_lag
+    }
 }

@@ -179,8 +179,8 @@ impl RedisBuilder {
             _ if target.seeds.iter().any(|seed| seed.port() != 0) => {}
             _ => return Err(config("cascache needs a host and a port, or a Unix socket")),
         }
-        self.tls.check(target.tls.is_some())?;
-        target.tls = target.tls.and(Some(self.tls));
+        let tls = self.tls.checked(target.tls.is_some())?;
+        target.tls = target.tls.and(Some(tls));
         target.credential_source = self.credential_source;
         let client = self.client.or_else(default_client).ok_or_else(|| {
             config("no Redis client is chosen: enable the feature `redis` (`fred` in cascache-redis), or pass \

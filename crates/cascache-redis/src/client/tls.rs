@@ -14,6 +14,8 @@ use rustls::{
 
 use super::Server;
 
+const DAMAGED: &str = "has no certificate that can be read: its base64 is damaged";
+
 /// The provider that the program has installed, or else ring.
 #[allow(deprecated, reason = "ring lacks post-quantum key exchange, but builds everywhere")]
 pub(super) fn crypto_provider() -> Arc<CryptoProvider> {
@@ -46,6 +48,9 @@ pub(super) fn config(server: &Server, own: Option<&ClientConfig>) -> Result<Clie
     }
     let verifier: Arc<dyn ServerCertVerifier> =
         match (server.tls_pinned_certificate(), server.tls_roots()) {
+            (Some(pem), _) if certificates(pem).is_empty() => {
+                return Err(Error::bad_option("tls_pinned_certificate", DAMAGED));
+            }
             (Some(pem), _) => Arc::new(Pinned {
                 certificates: certificates(pem),
                 algorithms: provider.signature_verification_algorithms,
@@ -53,9 +58,7 @@ pub(super) fn config(server: &Server, own: Option<&ClientConfig>) -> Result<Clie
             (None, Some(_)) => {
                 WebPkiServerVerifier::builder_with_provider(roots(server).into(), provider)
                     .build()
-                    .map_err(|_| {
-                        Error::bad_option("tls_roots", "has no certificate that can be read")
-                    })?
+                    .map_err(|_| Error::bad_option("tls_roots", DAMAGED))?
             }
             (None, None) => return Ok(config),
         };

@@ -1,5 +1,9 @@
 //! Where to connect.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
+
+use cascache_core::internal::StoreId;
+
 use super::{Address, CredentialSource, Credentials, Server, Tls};
 
 #[derive(Debug, Clone)]
@@ -31,6 +35,16 @@ impl Target {
     ) -> Self {
         let (database, tls, credential_source, says_insecure) = Default::default();
         Self { deployment, seeds, credentials, database, tls, credential_source, says_insecure }
+    }
+
+    /// Equal for targets that name the same servers and database.
+    pub(crate) fn id(&self) -> StoreId {
+        let mut hasher = DefaultHasher::new();
+        (&self.seeds, self.database).hash(&mut hasher);
+        if let Deployment::Sentinel { service, .. } = &self.deployment {
+            service.hash(&mut hasher);
+        }
+        StoreId(hasher.finish())
     }
 
     pub(crate) fn is_cluster(&self) -> bool {

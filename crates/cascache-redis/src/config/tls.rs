@@ -2,6 +2,7 @@ use std::fmt;
 use std::sync::Arc;
 
 use cascache_core::Error;
+use cascache_core::internal::{PemKind, tidy_pem};
 
 /// What the builder's `tls_` methods set. Certificates and keys are in PEM.
 #[derive(Clone, Default)]
@@ -14,37 +15,42 @@ pub(crate) struct Tls {
 }
 
 impl Tls {
-    /// Fails for an option that is set wrongly, or for any if the connection is not to use TLS.
-    pub(crate) fn check(&self, uses_tls: bool) -> Result<(), Error> {
-        const CERTIFICATES: &str = "needs PEM certificates and a rediss URL";
-        let has_certificates = |pem: &Arc<str>| pem.contains("BEGIN CERTIFICATE");
-        let has_both =
-            |(chain, key): &(_, Arc<str>)| has_certificates(chain) && key.contains("PRIVATE KEY");
-        for (option, is_valid, requirement) in [
-            ("tls_roots", self.roots.as_ref().map(has_certificates), CERTIFICATES),
-            ("tls_pinned_certificate", self.pinned.as_ref().map(has_certificates), CERTIFICATES),
-            (
-                "tls_client_certificate",
-                self.client_certificate.as_ref().map(has_both),
-                "needs a PEM certificate, its PEM key and a rediss URL",
-            ),
-            (
-                "tls_server_name",
-                self.server_name.as_ref().map(|name| !name.is_empty()),
-                "needs a name and a rediss URL",
-            ),
-        ] {
-            if is_valid.is_some_and(|is_valid| !is_valid || !uses_tls) {
-                return Err(Error::bad_option(option, requirement));
-            }
+    /// The same with its PEM tidied. Fails for an option that is set wrongly, or for any if the
+    /// connection is not to use TLS.
+    pub(crate) fn checked(self, uses_tls: bool) -> Result<Self, Error> {
+        let tidy = |option, needs: &str, pem: Arc<str>, kind| match tidy_pem(&pem, kind) {
+            Ok(pem) if uses_tls => Ok(Arc::from(pem)),
+            Ok(_) => Err(Error::bad_option(option, needs)),
+            Err(cause) => Err(Error::bad_option(option, &format!("{needs}, but {cause}"))),
+        };
+        let certificates = |option, pem| {
+            tidy(option, "needs PEM certificates and a rediss URL", pem, PemKind::Certificates)
+        };
+        let identity = |(chain, key)| {
+            let option = "tls_client_certificate";
+            let needs = "needs a PEM certificate, its PEM key and a rediss URL";
+            let chain = tidy(option, needs, chain, PemKind::Certificates)?;
+            Ok::<_, Error>((chain, tidy(option, needs, key, PemKind::PrivateKey)?))
+        };
+        let tls = Self {
+            roots: self.roots.map(|pem| certificates("tls_roots", pem)).transpose()?,
+            pinned: self
+                .pinned
+                .map(|pem| certificates("tls_pinned_certificate", pem))
+                .transpose()?,
+            client_certificate: self.client_certificate.map(identity).transpose()?,
+            server_name: self.server_name,
+        };
+        if tls.server_name.as_ref().is_some_and(|name| name.is_empty() || !uses_tls) {
+            return Err(Error::bad_option("tls_server_name", "needs a name and a rediss URL"));
         }
-        if self.pinned.is_some() && self.roots.is_some() {
+        if tls.pinned.is_some() && tls.roots.is_some() {
             return Err(Error::bad_option(
                 "tls_pinned_certificate",
                 "takes the place of `tls_roots`; set only one",
             ));
         }
-        Ok(())
+        Ok(tls)
     }
 }
 

@@ -7,7 +7,7 @@ use cascache_core::backend::{
     BoxFuture, Fill, Found, Hit, Intent, Revocation, Scope, Token, Ttl, VersionState,
 };
 use cascache_core::internal::{
-    CursorStore, Filled, KeyGroup, Levels, Moment, Mutex, SourceList, Store,
+    CursorStore, Filled, KeyGroup, Levels, Moment, Mutex, SourceList, Store, StoreId,
 };
 use cascache_core::{Error, WriteOutcome};
 use cascache_quickcache::internal::Item;
@@ -126,6 +126,10 @@ impl<V: Clone + Send + Sync + 'static> Store<V> for NearStore<V> {
 
     fn shared_cursor(&self) -> Option<Box<dyn CursorStore>> {
         self.remote.shared_cursor()
+    }
+
+    fn id(&self) -> Option<StoreId> {
+        self.remote.id()
     }
 
     fn is_shared(&self) -> bool {

@@ -21,7 +21,7 @@ use std::time::Duration;
 use cascache_core::backend::{
     BoxFuture, Fill, Found, Intent, Revocation, Scope, Token, Ttl, VersionState,
 };
-use cascache_core::internal::CursorStore;
+use cascache_core::internal::{CursorStore, StoreId};
 use cascache_core::{Bytes, Error, GenStore, KeyMutator, WriteOutcome};
 use cascache_wire::internal::Annotated;
 use smallvec::SmallVec;
@@ -170,6 +170,10 @@ impl GenStore for RedisRecords {
 
     fn pending_invalidations(&self, scope: &Scope) -> usize {
         self.backend.outbox().count(scope.namespace())
+    }
+
+    fn store_id(&self) -> Option<StoreId> {
+        Some(self.router().target().id())
     }
 
     fn shared_cursor(&self, scope: &Scope) -> Option<Box<dyn CursorStore>> {

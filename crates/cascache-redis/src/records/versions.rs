@@ -25,7 +25,7 @@ impl RedisRecords {
     }
 
     /// The same with no value fetched, and no bad record deleted.
-    pub(super) async fn versions_by_script(
+    pub(crate) async fn versions_by_script(
         &self,
         scope: &Scope,
         keys: &[&str],

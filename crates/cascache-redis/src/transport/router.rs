@@ -13,7 +13,7 @@ use super::slots::ALL_SLOTS;
 use super::subscriptions::Subscribers;
 use super::topology::Topology;
 use super::{Dialer, Runtime, discovery};
-use crate::config::{Address, Deployment, Options};
+use crate::config::{Address, Deployment, Options, Target};
 
 /// Runs ops on whichever primaries own their keys.
 pub struct Router {
@@ -44,6 +44,10 @@ impl Router {
 
     pub(super) fn context(&self) -> &Context {
         &self.topology.context
+    }
+
+    pub(crate) fn target(&self) -> &Target {
+        &self.context().dialer.target
     }
 
     pub(crate) fn options(&self) -> &Options {

@@ -76,6 +76,8 @@ pub fn hooks(hooks: &impl Hooks) -> usize {
         EventKind::FollowingStopped,
         EventKind::FollowingResumed,
         EventKind::PruningFailed,
+        EventKind::Stale,
+        EventKind::UntrackedRead,
     ];
     let error = Error::new(ErrorKind::Backend, "a fault");
     let bare = kinds.map(|kind| Event::new("conformance", kind));

@@ -104,6 +104,10 @@ where
     send(cascache_core::Changes::commit(any(), any::<F>()));
 }
 
+fn untracked<F: Future + Send>() {
+    send(cascache_core::untracked(any::<F>()));
+}
+
 fn changes() {
     send(cascache_core::Changes::invalidate(any()));
     send(cascache_core::Changes::hold(any()));

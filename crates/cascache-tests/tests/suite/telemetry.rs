@@ -96,6 +96,27 @@ fn tracing_redacts_keys_and_samples_all_but_the_grave() {
 }
 
 #[test]
+fn an_outage_under_load_is_a_few_lines_with_counts() {
+    let log = Log::start();
+    let server = Server::start();
+    let db = Db::default();
+    run(async {
+        let redis = Client::Fred.connect(&server.url()).await;
+        let builder = Cache::builder("user").hooks(TracingHooks::new());
+        let cache = builder.build(redis.store(Json)).unwrap();
+        server.kill();
+        for _ in 0..2_000 {
+            db.read(&cache, "k").await;
+            cache.invalidate("other").await.unwrap_err();
+        }
+    });
+    let text = log.text();
+    let lines: Vec<_> = text.lines().filter(|line| !line.contains(": close")).collect();
+    let counted = lines.iter().filter(|line| line.ends_with("count=1000"));
+    assert!(lines.len() < 16 && counted.count() == 2, "{lines:#?}");
+}
+
+#[test]
 fn metrics_are_labelled_by_namespace_and_never_by_key() {
     let recorder = PrometheusBuilder::new().build_recorder();
     metrics::with_local_recorder(&recorder, || {

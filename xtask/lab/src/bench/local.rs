@@ -7,10 +7,10 @@ use std::time::Duration;
 use anyhow::Result;
 use cascache::codec::{Cbor, Compressed, Json, MessagePack, Protobuf, Raw, Utf8};
 use cascache::state::{Backing, Expiry, MemberSets, Options, RedisValues, Values};
-use cascache::{Codec, Composed, MemoryStore, QuickCacheProvider, Redis};
+use cascache::{Cache, Codec, Composed, MemoryStore, QuickCacheProvider, Redis};
 use cascache_testkit::servers::Server;
 
-use super::fixture::{KEYS, User, Value, hits, key, key_among, read, value, warm};
+use super::fixture::{KEYS, User, Value, fill, hits, key, key_among, keys, read, value, warm};
 use super::measure::{Comparisons, leak, timed, work};
 use fleet::skewed;
 
@@ -40,6 +40,14 @@ pub(super) async fn memory_store(bench: &mut Comparisons<'_>) -> Result<()> {
             )
             .await;
     }
+
+    let audited = Cache::builder("audited").audit(0.001).build(MemoryStore::new(2 * KEYS))?;
+    let audited = leak(audited);
+    fill(audited, &keys(0, KEYS), &value()).await;
+    let audit = work("`MemoryStore` hit, audit of 0.001", "no audit").within(1.15);
+    bench
+        .compare(audit, async || hits(audited, 1, count).await, async || hits(ours, 1, count).await)
+        .await;
 
     let mut random = fastrand::Rng::with_seed(1);
     let picks = leak(

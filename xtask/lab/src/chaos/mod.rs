@@ -46,6 +46,7 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
     ]);
     let (mut rows, mut operations, mut stale_reads, mut failures) = (0, 0, 0, Vec::new());
     let mut summaries = Vec::<Summary>::new();
+    let mut blameless_audits = 0;
     for scenario in scenarios::all(plan.depth) {
         let Scenario { topology, client, trial, .. } = scenario;
         let fleet = scenario.fleet();
@@ -81,15 +82,20 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
             _ => summaries.push(Summary::of(fleet, topology, &totals)),
         }
         if !topology.is_control() {
+            if totals.of(Tally::LateInvalidations) == 0 {
+                blameless_audits += totals.of(Tally::AuditedHits);
+            }
             operations += totals.operations();
             stale_reads += totals.stale_reads;
         }
     }
 
     let verdict = format!(
-        "cascache: **{} stale reads in {} operations.**",
+        "cascache: **{} stale reads in {} operations.** In the runs with no late invalidation, the \
+         audit compared {} hits.",
         count(stale_reads),
-        count(operations)
+        count(operations),
+        count(blameless_audits)
     );
     println!("\n{verdict}");
     ensure!(failures.is_empty(), "the run failed:\n{}", failures.join("\n"));
@@ -167,7 +173,11 @@ fn local_share(totals: &Totals) -> f64 {
 
 /// Why a run shows the promise broken, or shows nothing.
 pub(crate) fn objection(topology: Topology, totals: &Totals) -> Option<&'static str> {
+    let is_accused = totals.of(Tally::Accusations) > 0;
+    let is_blameless = !topology.is_control() && totals.of(Tally::LateInvalidations) == 0;
     let objections = [
+        (is_blameless && is_accused, "the audit has accused it, though no invalidation was late"),
+        (topology == Topology::Unfollowed && !is_accused, "the audit has missed the control"),
         (topology.is_control() && totals.stale_reads == 0, "the control shows no stale read"),
         (!topology.is_control() && totals.stale_reads > 0, "STALE READS"),
         (totals.hit_rate() < LEAST_HIT_RATE, "hardly any hits"),

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::convert::Infallible;
 
+use cascache::hooks::EventKind;
 use cascache::{BatchOutcome, WriteOutcome};
 
 use crate::rig::{Rig, Topology, keys};
@@ -81,4 +82,19 @@ pub(super) async fn clear_spares_other_namespaces(rig: Rig) {
         cache.clear().await.unwrap();
         assert_eq!(cache.get_many(&keys(20)).await.unwrap().found.len(), 0);
     }
+}
+
+pub(super) async fn a_row_under_another_spelling_is_an_event(rig: Rig) {
+    let cache = rig.cache().await;
+    let db = &rig.db;
+    let rows = |keys: &'static [&str]| {
+        move |_| db.load_many(keys.iter().map(|key| key.to_string()).collect())
+    };
+    cache.get_or_load_many(&["a", "no row"], rows(&["a"])).await.unwrap();
+    cache.get_or_load_many(&["b"], rows(&["b", "more"])).await.unwrap();
+    assert_eq!(rig.events.count(EventKind::Uncacheable), 0);
+
+    let found = cache.get_or_load_many(&["c", "AB-1"], rows(&["c", "ab-1"])).await.unwrap();
+    let event = rig.events.events().pop().unwrap();
+    assert_eq!((found.len(), event.kind(), event.key()), (1, EventKind::Uncacheable, Some("AB-1")));
 }

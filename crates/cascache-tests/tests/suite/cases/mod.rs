@@ -1,5 +1,6 @@
 //! What must hold on every store. Each case runs on each topology, client and deployment.
 
+mod audit;
 mod changes;
 mod deploys;
 mod derived;
@@ -8,8 +9,10 @@ mod limits;
 mod loads;
 mod many;
 mod model;
+mod nested;
 mod races;
 mod schemas;
+mod uncommitted;
 mod unstorable;
 mod waiting;
 mod writes;
@@ -88,6 +91,7 @@ cases! {
         batches_of_any_size_work,
         the_loader_gets_only_what_is_missing,
         a_batch_write_reports_on_each_key,
+        a_row_under_another_spelling_is_an_event,
         similar_sets_stay_apart,
         clear_spares_other_namespaces,
     ]
@@ -100,7 +104,7 @@ cases! {
         a_held_key_is_loaded_and_never_stored,
         an_unfinished_write_keeps_its_hold_until_it_expires,
         holds_are_independent,
-        a_write_that_outlasts_its_hold_still_invalidates,
+        a_write_that_outlasts_its_hold_stores_nothing_in_its_process,
     ]
     derived: [
         a_derived_value_ends_with_any_of_its_sources,
@@ -121,6 +125,27 @@ cases! {
         a_value_with_an_unversioned_source_is_not_stored,
         a_mistake_is_an_event_that_says_what_to_do,
         values_with_and_without_sources_never_mix,
+        a_source_read_that_is_left_unfinished_is_an_event,
+        a_source_with_the_same_record_works_or_is_an_event,
+    ]
+    nested: [
+        every_direct_read_of_a_declared_source_is_tracked,
+        any_other_nested_read_caches_and_is_reported_once,
+        loaders_that_take_turns_on_a_thread_are_not_confused,
+        a_loader_that_panics_or_is_cancelled_leaves_nothing_behind,
+    ]
+    uncommitted: [
+        a_row_of_an_open_transaction_is_never_stored,
+        a_load_that_a_write_overlaps_is_not_shared,
+        nor_is_a_value_that_is_derived_from_it,
+        changes_that_are_dropped_invalidate,
+    ]
+    audit: [
+        a_forgotten_key_is_named_and_invalidated_after_the_grace,
+        an_audit_that_fails_or_meets_a_write_proves_nothing,
+        batches_are_audited_with_their_misses_and_their_deleted_rows,
+        an_audited_derivation_audits_its_sources,
+        a_value_whose_source_is_invalidated_in_time_is_not_accused,
     ]
     changes: [
         a_commit_holds_and_then_invalidates_the_keys_of_all_caches,

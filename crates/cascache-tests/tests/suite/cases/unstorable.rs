@@ -1,9 +1,11 @@
 //! Derived values that must not be stored, and what the programmer is told.
 
 use std::convert::Infallible;
+use std::future::pending;
 
 use cascache::hooks::EventKind;
-use cascache::{Cache, Sources, WriteOutcome};
+use cascache::{Cache, Sources, Verdict, WriteOutcome};
+use futures_util::FutureExt;
 
 use crate::rig::{Rig, keys};
 
@@ -121,4 +123,26 @@ pub(super) async fn values_with_and_without_sources_never_mix(rig: Rig) {
     assert!(derive(&rig, &derived, async |sources| sources.depend_on(&tags, "t").await).await.0);
     assert_eq!(rig.db.read(&derived, "k").await, 7, "a plain read is served what is derived");
     assert_eq!(plain.get("k").await.unwrap(), None);
+}
+
+pub(super) async fn a_source_read_that_is_left_unfinished_is_an_event(rig: Rig) {
+    let stuck = rig.named::<u32>("stuck").guard(|_, _| pending::<Result<Verdict, Infallible>>());
+    let stuck = rig.build(stuck).await;
+    let pages = rig.build(rig.builder().source(&stuck)).await;
+    rig.db.read(&stuck, "k").await;
+    let cancelled = async |sources: Sources| {
+        assert!(sources.get_or_load(&stuck, "k", || rig.db.load()).now_or_never().is_none());
+    };
+    let (is_stored, told) = derive(&rig, &pages, cancelled).await;
+    assert!(!is_stored && told.contains("`try_join`"), "{told}");
+}
+
+pub(super) async fn a_source_with_the_same_record_works_or_is_an_event(rig: Rig) {
+    let source = rig.cache().await;
+    let pages = rig.build(rig.builder().source(&source)).await;
+    let read = async |_| {
+        rig.db.read(&source, "k").await;
+    };
+    let (is_stored, told) = derive(&rig, &pages, read).await;
+    assert!(is_stored != told.contains("different namespaces"), "{is_stored} {told}");
 }

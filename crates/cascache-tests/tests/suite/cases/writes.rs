@@ -79,17 +79,14 @@ pub(super) async fn holds_are_independent(rig: Rig) {
     assert!(is_cacheable(&rig, &b, "k").await);
 }
 
-pub(super) async fn a_write_that_outlasts_its_hold_still_invalidates(rig: Rig) {
+pub(super) async fn a_write_that_outlasts_its_hold_stores_nothing_in_its_process(rig: Rig) {
     let (a, b) = (rig.cache().await, rig.cache().await);
     let write = || async {
         rig.advance(11 * SECOND);
-        assert!(is_cacheable(&rig, &b, "k").await);
+        assert!(!is_cacheable(&rig, &b, "k").await);
         Ok::<_, Infallible>(rig.db.commit())
     };
     let row = a.write_with("k", write).await.unwrap();
+    assert!(is_cacheable(&rig, &b, "k").await);
     assert_eq!(rig.db.read(&b, "k").await, row);
-
-    let timed_out = a.write_with("k", || async { write().await.map_or(Ok(()), Err) }).await;
-    assert!(matches!(timed_out, Err(WriteError::Write(2))));
-    assert_eq!(rig.db.read(&b, "k").await, 2);
 }

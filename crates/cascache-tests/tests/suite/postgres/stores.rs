@@ -6,8 +6,8 @@ use std::sync::Arc;
 use cascache::{Cache, Postgres};
 use cascache_testkit::servers::{self, Cluster};
 
-use super::{Session, patient};
-use crate::rig::{Client, Deployment, Gate, Rig, Topology, for_each_client, run};
+use super::{MAX_LAG, Process, Session, patient, shop};
+use crate::rig::{Client, Deployment, Gate, Rig, SECOND, Topology, for_each_client, run};
 
 for_each_client!(on_a_server, on_a_cluster);
 
@@ -114,4 +114,25 @@ async fn on_a_cluster(client: Client) {
     for topology in [Topology::Store, Topology::Near] {
         no_revoked_right_is_granted(Rig::on(Arc::clone(&cluster), topology, client), &server).await;
     }
+}
+
+#[test]
+fn the_audit_gives_a_followed_table_its_max_lag() {
+    let server = shop();
+    run(async {
+        let process = Process::start(patient(&server.url()), |postgres, cache| {
+            cache.follows(postgres.table("items").key(["id"])).audit(1.0).audit_grace(SECOND)
+        })
+        .await;
+        process.postgres.sync().await.unwrap();
+        for row in [0, 1] {
+            process.cache.get_or_load("1", async || Ok::<_, Infallible>(row)).await.unwrap();
+        }
+        for stale_hits in [0, 1] {
+            process.clock.advance(MAX_LAG / 2);
+            process.postgres.sync().await.unwrap();
+            process.cache.get("2").await.unwrap();
+            assert_eq!(process.cache.stats().stale_hits, stale_hits);
+        }
+    });
 }

@@ -6,18 +6,38 @@ use cascache::WriteOutcome;
 use cascache::hooks::{EventKind, Reason};
 use cascache_testkit::servers::Server;
 
-use super::{store, topologies};
-use crate::rig::{Client, Rig, Topology, eventually, for_each_client, keys};
+use super::{Proxied, store, topologies};
+use crate::rig::{Client, Rig, SECOND, Topology, eventually, for_each_client, keys};
 
 for_each_client!(
     flushes_are_harmless,
     eviction_is_harmless,
+    a_write_that_outlasts_its_hold_still_invalidates,
     a_full_server_serves_and_invalidates,
     a_restart_from_an_old_snapshot_brings_nothing_back,
     without_stamps_a_restart_does,
     a_demoted_server_is_not_trusted,
     a_primary_that_has_lost_its_replicas_is_not_trusted,
 );
+
+/// Behind its proxy, the reader is not known to be in the writer's process.
+async fn a_write_that_outlasts_its_hold_still_invalidates(client: Client) {
+    for topology in topologies() {
+        let rig = Rig::new(topology, client);
+        let writer = rig.cache().await;
+        let reader = Proxied::new(&rig).await;
+        let write = async || {
+            rig.advance(11 * SECOND);
+            rig.db.read(&reader.cache, "k").await;
+            assert!(reader.cache.get("k").await.unwrap().is_some());
+            rig.db.commit()
+        };
+        writer.write_with("k", async || Ok::<_, ()>(write().await)).await.unwrap();
+        assert_eq!(rig.db.read(&reader.cache, "k").await, 1);
+        writer.write_with("k", async || Err::<(), _>(write().await)).await.unwrap_err();
+        assert_eq!(rig.db.read(&reader.cache, "k").await, 2);
+    }
+}
 
 async fn flushes_are_harmless(client: Client) {
     for topology in topologies() {

@@ -14,6 +14,7 @@ for_each_client!(
     the_certificate_and_its_name_are_checked,
     a_self_signed_certificate_can_be_pinned,
     a_client_certificate_is_presented,
+    pem_works_as_people_save_it,
     the_client_certificate_of_a_users_own_client_is_kept,
     a_cluster_may_announce_ip_addresses,
     a_sentinel_may_announce_an_ip_address,
@@ -76,6 +77,20 @@ async fn a_client_certificate_is_presented(client: Client) {
     }
     let mismatched = to().tls_client_certificate(&own.certificate, &stranger.key).connect().await;
     assert_says(mismatched, ErrorKind::Config, "the key that belongs to it");
+}
+
+async fn pem_works_as_people_save_it(client: Client) {
+    let authority = Identity::authority();
+    let server =
+        TlsServer::start(&authority, &authority.issue("127.0.0.1"), Clients::Certified, "");
+    let own = authority.issue("client");
+    let other = Identity::authority().certificate;
+    let bundle = format!("\u{feff}{}\u{feff}{}", other.trim_end(), authority.certificate);
+    let indented = own.certificate.replace('\n', "\r\n    ");
+    let on_one_line = own.key.replace('\n', "\\n");
+    let to = || client.to(&server.url());
+    assert_works(to().tls_roots(&bundle).tls_client_certificate(&indented, &on_one_line)).await;
+    assert_says(to().tls_roots(&other[..200]).connect().await, ErrorKind::Config, "cut off");
 }
 
 async fn the_client_certificate_of_a_users_own_client_is_kept(client: Client) {
