@@ -63,7 +63,8 @@ impl Cause {
         let is_space = |it: char| it.is_whitespace() || it == '\u{200b}';
         match self {
             Self::ByteOrderMark => vec![text.replace('\u{feff}', "")],
-            Self::Nul => [text.replace('\0', "")].into_iter().chain(split(text, &['\0'])).collect(),
+            Self::Nul if text.split('\0').all(|run| run.len() < 2) => vec![text.replace('\0', "")],
+            Self::Nul => split(text, &['\0']),
             Self::CarriageReturn => split(text, &['\r']),
             Self::Spaces => vec![text.trim_matches(is_space).to_owned()],
             Self::Quotes => unquote(text).into_iter().collect(),

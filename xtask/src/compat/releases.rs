@@ -35,4 +35,9 @@ pub(super) const OUTDATED_TESTS: &[OutdatedTest] = &[
         releases: &["d32e035", "7c5d4bb"],
         reason: "it expects the writer's own process to store a row during the write, which may be uncommitted",
     },
+    OutdatedTest {
+        name: "an_unfinished_write_keeps_its_hold_until_it_expires",
+        releases: &["d32e035", "7c5d4bb"],
+        reason: "the same, since on a store in memory its aborted writer is not dropped before it ends",
+    },
 ];

@@ -52,7 +52,9 @@ pub(super) async fn an_unfinished_write_keeps_its_hold_until_it_expires(rig: Rig
     let builder = rig.builder().hold_ttl(100 * SECOND);
     let cache = rig.build(builder).await;
     rig.db.read(&cache, "cancelled").await;
-    committed_write(&rig, &cache, &["cancelled"]).await.1.abort();
+    let (_, write) = committed_write(&rig, &cache, &["cancelled"]).await;
+    write.abort();
+    write.await.unwrap_err();
     let failed = cache.write_with("failed", || async { Err::<(), _>("timed out") }).await;
     assert!(matches!(failed, Err(WriteError::Write("timed out"))));
     assert_eq!(rig.db.read(&cache, "cancelled").await, 1);
