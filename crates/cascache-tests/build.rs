@@ -11,12 +11,14 @@ fn main() -> io::Result<()> {
     // Its database is files, which must not land in the checkout.
     let page = fs::read_to_string(PAGE)?
         .replace("{item}.price", &format!("{}/{{item}}.price", folder.escape_default()));
-    let (mut added, mut modules) = (String::new(), String::new());
+    let mut added = String::new();
+    let mut modules = String::new();
     let blocks = page.split("```rust\n").skip(1).filter_map(|rest| rest.split("```").next());
     for (number, block) in blocks.enumerate() {
-        match block.contains("fn main") {
-            true => modules += &format!("mod block_{number} {{\n{added}{block}}}\n"),
-            false => added += block,
+        if block.contains("fn main") {
+            modules += &format!("mod block_{number} {{\n{added}{block}}}\n")
+        } else {
+            added += block
         }
     }
     fs::write(Path::new(&folder).join("programs.rs"), modules)

@@ -35,9 +35,8 @@ fn copy_published_crates(workspace: &Path) -> Result<()> {
         fs::write(manifest, kept.join("\n["))?;
     }
     let manifest = fs::read_to_string(root().join("Cargo.toml"))?;
-    let lines = manifest.lines().map(|line| match line.starts_with("members =") {
-        true => r#"members = ["crates/*"]"#,
-        false => line,
-    });
+    let lines = manifest
+        .lines()
+        .map(|line| if line.starts_with("members =") { r#"members = ["crates/*"]"# } else { line });
     Ok(fs::write(workspace.join("Cargo.toml"), lines.collect::<Vec<_>>().join("\n"))?)
 }

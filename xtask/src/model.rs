@@ -16,7 +16,8 @@ pub(crate) fn run(only: &str) -> Result<()> {
 }
 
 fn check(model: &str) -> Result<()> {
-    let (model, scratch) = (root().join("models").join(model), tempfile::tempdir()?);
+    let model = root().join("models").join(model);
+    let scratch = tempfile::tempdir()?;
     let source = fs::read_to_string(&model)?;
     let breaks: BTreeSet<_> = source
         .lines()

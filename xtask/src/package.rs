@@ -28,15 +28,17 @@ async fn main() -> Result<(), Error> {
 
 pub(crate) fn run() -> Result<()> {
     let scratch = tempfile::tempdir()?;
-    let (mut package, mut patches, mut archives) =
-        (cargo("package --no-verify"), String::new(), Vec::new());
+    let mut package = cargo("package --no-verify");
+    let mut patches = String::new();
+    let mut archives = Vec::new();
     let mut tool = PathBuf::new();
     for metadata in published_crates()? {
         let field = |name| text(&metadata, name);
         for required in ["description", "license", "readme", "rust_version"] {
             field(required)?;
         }
-        let (name, stem) = (field("name")?, format!("{}-{}", field("name")?, field("version")?));
+        let name = field("name")?;
+        let stem = format!("{name}-{}", field("version")?);
         package.args(["--package", name]);
         match name {
             "cascache-cli" => tool = scratch.path().join(&stem),

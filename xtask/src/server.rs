@@ -74,9 +74,10 @@ pub(crate) fn pinned_postgres(version: &str) -> Result<PathBuf> {
 fn folder_for_servers() -> Result<PathBuf> {
     let is_closed = |folder: &Path| fs::metadata(folder).is_ok_and(|it| it.mode() & 0o001 == 0);
     let is_root = tempfile::tempfile()?.metadata()?.uid() == 0;
-    Ok(match is_root && root().ancestors().any(is_closed) {
-        true => PathBuf::from("/var/cache/cascache-tests"),
-        false => root().join("target"),
+    Ok(if is_root && root().ancestors().any(is_closed) {
+        PathBuf::from("/var/cache/cascache-tests")
+    } else {
+        root().join("target")
     })
 }
 

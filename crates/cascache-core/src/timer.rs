@@ -94,11 +94,16 @@ struct State {
 impl Timer {
     fn of_this_process() -> &'static Self {
         static FIRST: OnceLock<Box<Timer>> = OnceLock::new();
-        let (process, mut slot) = (process::id(), &FIRST);
+        let process = process::id();
+        let mut slot = &FIRST;
         loop {
             let timer = slot.get_or_init(|| {
-                let (of_child, state, earlier_alarm) = Default::default();
-                Box::new(Self { process, of_child, state, earlier_alarm })
+                Box::new(Self {
+                    process,
+                    of_child: Default::default(),
+                    state: Default::default(),
+                    earlier_alarm: Default::default(),
+                })
             });
             if timer.process == process {
                 return timer;
@@ -137,20 +142,25 @@ impl Timer {
             }
         }
         let replaced = state.alarms.insert((deadline, id), waker);
-        drop((state, replaced));
+        // As in `Sleep::drop`, a waker must not be dropped under the lock.
+        drop(state);
+        drop(replaced);
         id
     }
 
     fn run(&self) {
         let mut last_busy = Instant::now();
         loop {
-            let (mut state, now) = (self.lock(), Instant::now());
+            let mut state = self.lock();
+            let now = Instant::now();
             let due = state.alarms.extract_if(..=(now, AlarmId::MAX), |_, _| true);
             let due: Vec<_> = due.map(|(_, waker)| waker).collect();
             if !due.is_empty() {
                 drop(state);
                 // One executor's panic must not stop the timers of all.
-                due.into_iter().for_each(|waker| drop(catch_unwind(|| waker.wake())));
+                for waker in due {
+                    let _ = catch_unwind(|| waker.wake());
+                }
                 last_busy = now;
                 continue;
             }

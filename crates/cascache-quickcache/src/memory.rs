@@ -111,7 +111,9 @@ impl<V> Shard<V> {
         match self.map.get_even_expired(key) {
             Some(item) if now < item.until => return VersionState::Current(item.value.token),
             // Another thread may still take it for live, by its earlier reading of the clock.
-            Some(_) => drop(self.map.remove(key)),
+            Some(_) => {
+                self.map.remove(key);
+            }
             None => {}
         }
         let Pending { versions, tokens } = &mut self.extra;
@@ -167,7 +169,8 @@ impl<V: Clone> Memory<V> {
                     let mut shard = self.shards.write(key);
                     shard.extra.versions.revoke(key, what, || self.scope.now());
                     let value = shard.map.remove(key);
-                    drop((shard, value));
+                    drop(shard);
+                    drop(value);
                 }
             }
             Revocation::Versions(versions) => {
@@ -179,7 +182,8 @@ impl<V: Clone> Memory<V> {
                 for mut shard in self.shards.write_each() {
                     shard.extra.versions.clear("");
                     let values = shard.map.drain();
-                    drop((shard, values));
+                    drop(shard);
+                    drop(values);
                 }
             }
             _ => return Err(what.unsupported()),

@@ -55,7 +55,8 @@ impl QuickCacheProvider {
     }
 
     fn insert(&self, key: &str, entry: Entry, existing: Existing) -> AddOutcome {
-        let (now, mut evicted) = (self.clock.now(), Vec::new());
+        let now = self.clock.now();
+        let mut evicted = Vec::new();
         let map = &mut self.shards.write_with_room(key, entry.cost, now, &mut evicted).map;
         if existing == Existing::Keep && map.get(key, now).is_some() {
             return AddOutcome::Exists;

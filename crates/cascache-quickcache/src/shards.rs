@@ -65,7 +65,8 @@ impl<V, X> Shards<V, X> {
         };
         // quick_cache adds weights without checking for overflow.
         let total = total.min(u64::MAX / 4);
-        let (share, remainder) = (total / count as u64, total % count as u64);
+        let share = total / count as u64;
+        let remainder = total % count as u64;
         let floor = share.div_ceil(2);
         let offers: Arc<[_]> = (0..count).map(|_| AtomicU64::new(0)).collect();
         let shards = Sharded::from_fn(count, |place| {
@@ -104,7 +105,8 @@ impl<V, X> Shards<V, X> {
         now: Duration,
         evicted: &mut Evicted<V>,
     ) -> impl DerefMut<Target = Shard<V, X>> + use<'_, V, X> {
-        let (place, weight) = (self.shards.place_of(key), weight.max(1));
+        let place = self.shards.place_of(key);
+        let weight = weight.max(1);
         let mut shard = self.shards.write_at(place);
         evicted.extend(std::iter::from_fn(|| shard.map.pop_expired(now)).take(FREED_BY_A_WRITE));
         if (shard.map.room() >= weight && shard.map.admits(weight))
@@ -114,9 +116,10 @@ impl<V, X> Shards<V, X> {
         }
         let wanted = weight.saturating_sub(shard.map.weight_of(key));
         free_room(&mut shard.map, wanted, now, evicted);
-        let required = match shard.map.admits(weight) {
-            true => 0,
-            false => (weight + weight.div_ceil(8)).min(self.max_share) - shard.map.capacity(),
+        let required = if shard.map.admits(weight) {
+            0
+        } else {
+            (weight + weight.div_ceil(8)).min(self.max_share) - shard.map.capacity()
         };
         let wanted = wanted.saturating_sub(shard.map.room()).max(required);
         if wanted == 0 || (required == 0 && self.lenders(place, now).next().is_none()) {
@@ -153,7 +156,8 @@ impl<V, X> Shards<V, X> {
     ) -> u64 {
         let mut borrowed = 0;
         for lender in self.lenders(place, now) {
-            let (map, lacking) = (&mut self.shards.write_at(lender).map, wanted - borrowed);
+            let map = &mut self.shards.write_at(lender).map;
+            let lacking = wanted - borrowed;
             free_room(map, lacking, now, evicted);
             // Taking half of the room spares the next writes the same errand.
             let lent = lacking.max(map.room() / 2).min(map.room()).min(map.lendable());

@@ -124,7 +124,8 @@ impl<T> Table<T> {
         key: &str,
         change: impl FnOnce(&mut Slot<'_, T>) -> R,
     ) -> (R, Evicted<T>) {
-        let (now, mut evicted) = (self.now(), Vec::new());
+        let now = self.now();
+        let mut evicted = Vec::new();
         let map = &mut self.shards.write_with_room(key, 1, now, &mut evicted).map;
         evicted.extend(map.remove_if(key, |item| item.until <= now).map(|item| (key.into(), item)));
         let mut slot = Slot { map, key, now, evicted: Evicted(evicted) };
@@ -143,7 +144,8 @@ impl<T> Table<T> {
     pub(crate) fn clear(&self) {
         for mut shard in self.shards.write_each() {
             let entries = shard.map.drain();
-            drop((shard, entries));
+            drop(shard);
+            drop(entries);
         }
     }
 

@@ -67,7 +67,8 @@ impl MetricsHooks {
 
 impl Hooks for MetricsHooks {
     fn on_event(&self, event: &Event<'_>) {
-        let (namespace, kind) = (event.namespace().to_owned(), event.kind());
+        let namespace = event.namespace().to_owned();
+        let kind = event.kind();
         if let EventKind::WaitedForPeer(waited) = kind {
             histogram!("cascache_peer_wait_seconds", "namespace" => namespace.clone())
                 .record(waited);
@@ -107,7 +108,8 @@ struct Timing {
 
 impl Watcher for Timing {
     fn end(&self, ending: Ending, took: Duration) {
-        let (namespace, outcome) = (|| self.namespace.clone(), ending.name());
+        let namespace = || self.namespace.clone();
+        let outcome = ending.name();
         let timed = |name: &'static str| histogram!(name, "namespace" => namespace(), "operation" => self.kind.name(), "outcome" => outcome);
         let count = |name: &'static str, count: usize| {
             counter!(name, "namespace" => namespace()).increment(count as u64);

@@ -53,8 +53,8 @@ impl Clock for TestClock {
     }
 
     fn sleep_until(&self, deadline: Duration) -> BoxFuture<'_, ()> {
-        let (sleeper, mut sleepers) =
-            (Arc::new(Mutex::new(Waker::noop().clone())), self.sleepers.lock());
+        let sleeper = Arc::new(Mutex::new(Waker::noop().clone()));
+        let mut sleepers = self.sleepers.lock();
         if sleepers.len() == sleepers.capacity() {
             sleepers.retain(|sleeper| sleeper.strong_count() > 0);
         }

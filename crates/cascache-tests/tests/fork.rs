@@ -26,7 +26,8 @@ fn run<F: Future>(future: F) -> F::Output {
 }
 
 fn fork_worker(work: impl AsyncFnOnce(Line)) -> Line {
-    let (down, up) = (pipe().unwrap(), pipe().unwrap());
+    let down = pipe().unwrap();
+    let up = pipe().unwrap();
     if let Fork::Parent(_) = fork().unwrap() {
         return Line(up.0, down.1);
     }
@@ -58,7 +59,8 @@ fn forked_workers_share_no_token_and_no_id() {
             tokio::task::spawn_blocking(move || (0..2).for_each(|_| parent.meet())).await.unwrap();
         })
     };
-    let (mut old, mut new) = (worker(1), worker(2));
+    let mut old = worker(1);
+    let mut new = worker(2);
     // Each in turn invalidates and starts to load. Then the first one fills.
     for worker in [&mut old, &mut new] {
         (0..2).for_each(|_| worker.meet());

@@ -52,10 +52,8 @@ fn a_hit_and_a_frame_allocate_nothing() {
     let cache = memory();
     let read = || now(cache.get_or_load("k", || async { Ok::<_, ()>(1) }));
     read().unwrap();
-    let (typed, derived) = (
-        cache.keyed::<u64>(),
-        Cache::builder("d").source(&cache).build(MemoryStore::new(1)).unwrap(),
-    );
+    let typed = cache.keyed::<u64>();
+    let derived = Cache::builder("d").source(&cache).build(MemoryStore::new(1)).unwrap();
     let derive = || {
         now(derived.get_or_derive("k", async |it| {
             it.get_or_load(&typed, &u64::MAX, async || Ok::<_, ()>(2)).await
@@ -74,7 +72,8 @@ fn ten_million_invalidations_leave_nothing() {
     use cascache::GenStore;
     use cascache::backend::{Revocation, Scope};
 
-    let (versions, scope) = (LocalGenStore::default(), Scope::new("n"));
+    let versions = LocalGenStore::default();
+    let scope = Scope::new("n");
     let kept = bytes_kept(|| {
         for key in 0..10_000_000 {
             now(versions.revoke(&scope, Revocation::Keys(&[&key.to_string()]))).unwrap();
@@ -98,7 +97,8 @@ fn a_million_keys_through_every_ending_stay_bounded(cache: &Cache<u32>) {
             }
         }
     };
-    let (first, rest) = (bytes_kept(|| run(0..500_000)), bytes_kept(|| run(500_000..1_000_000)));
+    let first = bytes_kept(|| run(0..500_000));
+    let rest = bytes_kept(|| run(500_000..1_000_000));
     // A hash table may double once more as deleted slots pile up; a leak would be 20 MB.
     assert!(first < 32 << 20 && rest < 12 << 20, "{first} bytes, then {rest} more");
 }

@@ -36,7 +36,8 @@ impl<'a> Annotated<'a> {
             let Single { version, payload } = Single::decode(bytes)?;
             return Ok(Self { version, metadata: &[], payload });
         };
-        let ((version, metadata), payload) = (reader.value()?, reader.bytes()?);
+        let (version, metadata) = reader.value()?;
+        let payload = reader.bytes()?;
         reader.finish()?;
         if metadata.is_empty() {
             Err(Error::Truncated)

@@ -93,7 +93,8 @@ impl Metadata {
             return Ok(Self::default());
         }
         let mut reader = Reader::new(bytes);
-        let (schema, has_sources) = (u32::from_be_bytes(reader.array()?), reader.finish().is_err());
+        let schema = u32::from_be_bytes(reader.array()?);
+        let has_sources = reader.finish().is_err();
         if has_sources {
             for _ in 0..u16::from_be_bytes(reader.array()?) {
                 Source::read(&mut reader)?;

@@ -34,7 +34,8 @@ fn decoding_borrows_the_buffer() {
 
 #[test]
 fn every_truncation_is_an_error() {
-    let (single, batch) = (unhex(SINGLE), unhex(BATCH));
+    let single = unhex(SINGLE);
+    let batch = unhex(BATCH);
     for len in 0..single.len() {
         assert_eq!(Single::decode(&single[..len]), Err(Error::Truncated));
     }

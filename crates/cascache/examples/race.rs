@@ -34,7 +34,8 @@ impl<P: Provider> Contender for Plain<P> {
         if let Some(bytes) = block_on(self.0.get(key))? {
             return Ok(str::from_utf8(&bytes)?.parse()?);
         }
-        let (row, ttl) = (load(), Ttl::new(std::time::Duration::from_secs(60)));
+        let row = load();
+        let ttl = Ttl::new(std::time::Duration::from_secs(60));
         block_on(self.0.set(key, Entry::new(row.to_string(), 1, Some(ttl))))?;
         Ok(row)
     }
@@ -56,7 +57,9 @@ impl Contender for Cache<u32> {
 
 /// Each round, a reader is overtaken between its load and its store. Then the key is read once more.
 fn stale_reads<C: Contender>(reader: &C, writer: &C) -> Result<u32> {
-    let (key, row, mut stale) = ("cascache-race", AtomicU32::new(0), 0);
+    let key = "cascache-race";
+    let row = AtomicU32::new(0);
+    let mut stale = 0;
     for _ in 0..ROUNDS {
         writer.invalidate(key)?;
         let turn = Barrier::new(2);
@@ -92,7 +95,8 @@ fn on_redis(url: &str) -> Result<[u32; 2]> {
     let runtime = tokio::runtime::Runtime::new()?;
     let connect =
         || runtime.block_on(Redis::builder(url).load_wait(std::time::Duration::ZERO).connect());
-    let (one, other) = (connect()?, connect()?);
+    let one = connect()?;
+    let other = connect()?;
     let cache = |redis: &Redis| Cache::builder("race").build(redis.store(Json));
     Ok([
         stale_reads(&Plain(one.provider()), &Plain(other.provider()))?,

@@ -35,7 +35,9 @@ async fn main() -> Result<()> {
 
     let listener = TcpListener::bind(env::var("LISTEN").unwrap_or("127.0.0.1:3000".into())).await?;
     println!("{}", listener.local_addr()?);
-    let stop = async { drop(tokio::signal::ctrl_c().await) };
+    let stop = async {
+        let _ = tokio::signal::ctrl_c().await;
+    };
     axum::serve(listener, routes).with_graceful_shutdown(stop).await?;
     Ok(redis.close().await?)
 }

@@ -53,8 +53,8 @@ impl Totals {
                         self.latencies.push(took as f64);
                     }
                     [WRITE, key, revision, at, _] => {
-                        let (newest, at) =
-                            (self.newest.entry(key).or_default(), Duration::from_nanos(at));
+                        let newest = self.newest.entry(key).or_default();
+                        let at = Duration::from_nanos(at);
                         *newest = (revision, at).max(*newest);
                         history.write_confirmed(key, revision, at);
                     }

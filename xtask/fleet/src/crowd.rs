@@ -50,11 +50,13 @@ pub async fn run(crowd: &str) -> Result<()> {
     let mut ticks = interval(Duration::from_secs(1) / writes_a_second);
     let mut writers = nodes[1..].iter().cycle().enumerate();
     let mut write_for = async |time: Duration| {
-        let (end, mut writes) = (Instant::now() + time, JoinSet::new());
+        let end = Instant::now() + time;
+        let mut writes = JoinSet::new();
         while Instant::now() < end
             && let Some((count, node)) = writers.next()
         {
-            let (node, due) = (node.clone(), ticks.tick().await);
+            let node = node.clone();
+            let due = ticks.tick().await;
             writes.spawn(async move {
                 node.invalidate(&count.to_string()).await.map(|()| due.elapsed().as_nanos() as f64)
             });

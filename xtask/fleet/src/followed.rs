@@ -112,7 +112,10 @@ impl Task {
     async fn keep_reading(self, mut random: Rng) {
         loop {
             let keys = [(); 8].map(|()| skewed(&mut random, Workload::Followed.keys()));
-            process::supervise(random.u8(..), async { _ = self.read(keys).await }).await;
+            process::supervise(random.u8(..), async {
+                let _ = self.read(keys).await;
+            })
+            .await;
             sleep(2 * MILLISECOND).await;
         }
     }

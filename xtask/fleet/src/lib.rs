@@ -213,7 +213,9 @@ impl Fleet {
 
     /// Ends the processes, and adds up what they recorded.
     pub fn finish(mut self) -> Result<Totals> {
-        self.processes.iter_mut().for_each(|process| drop(process.stdin.take()));
+        for process in &mut self.processes {
+            process.stdin = None;
+        }
         for process in &mut self.processes {
             ensure!(process.wait()?.success(), "a worker failed");
         }
@@ -225,7 +227,8 @@ impl Fleet {
 impl Drop for Fleet {
     fn drop(&mut self) {
         for process in &mut self.processes {
-            let _ = (process.kill(), process.wait());
+            let _ = process.kill();
+            let _ = process.wait();
         }
     }
 }

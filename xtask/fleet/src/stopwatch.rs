@@ -23,7 +23,8 @@ fn scattered(index: usize) -> usize {
 /// Prints the nanoseconds for each operation of `work`.
 #[tokio::main]
 pub async fn time(work: &str, url: &str) -> Result<()> {
-    let (builder, redis) = (Cache::builder("timed"), Redis::connect(url).await?);
+    let builder = Cache::builder("timed");
+    let redis = Redis::connect(url).await?;
     let (cache, count) = match work {
         "memory" | "reload" => (builder.build(MemoryStore::new(2 * KEYS))?, 500_000),
         "near" => (builder.build(redis.near(Json, 2 * KEYS))?, 500_000),
@@ -52,11 +53,13 @@ pub async fn time(work: &str, url: &str) -> Result<()> {
     if work == "tasks" {
         return time_hits_of_many_tasks(cache, keys.into(), count).await;
     }
-    let (reloads, only_invalidates) = (work == "reload", work.ends_with("invalidate"));
+    let reloads = work == "reload";
+    let only_invalidates = work.ends_with("invalidate");
     let only_hits = matches!(work, "memory" | "near" | "store" | "many");
     let reads_many = work == "many";
     let timed = tokio::spawn(async move {
-        let (start, misses) = (Instant::now(), cache.stats().misses);
+        let start = Instant::now();
+        let misses = cache.stats().misses;
         for index in 0..count {
             if reads_many {
                 black_box(cache.get_many(&keys[scattered(index) % (KEYS - 32)..][..32]).await?);
@@ -88,9 +91,11 @@ async fn time_hits_of_many_tasks(
     keys: Arc<[String]>,
     each: usize,
 ) -> Result<()> {
-    let (start, mut tasks) = (Instant::now(), JoinSet::new());
+    let start = Instant::now();
+    let mut tasks = JoinSet::new();
     for task in 0..TASKS {
-        let (cache, keys) = (cache.clone(), Arc::clone(&keys));
+        let cache = cache.clone();
+        let keys = Arc::clone(&keys);
         tasks.spawn(async move {
             for index in task * each..(task + 1) * each {
                 let miss = async || Err(anyhow!("a benchmark of hits missed"));

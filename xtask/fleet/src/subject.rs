@@ -147,9 +147,10 @@ impl Control {
         if job.topology == Topology::CacheAside {
             return Ok(Self { redis, local: None });
         }
-        let (subscriber, local) =
-            (plain_fred(&job.url).await?, Arc::new(quick_cache::sync::Cache::new(100_000)));
-        let (mut messages, copies) = (subscriber.message_rx(), Arc::clone(&local));
+        let subscriber = plain_fred(&job.url).await?;
+        let local = Arc::new(quick_cache::sync::Cache::new(100_000));
+        let mut messages = subscriber.message_rx();
+        let copies = Arc::clone(&local);
         subscriber.subscribe(CHANNEL).await?;
         tokio::spawn(async move {
             while let Ok(message) = messages.recv().await {

@@ -23,8 +23,8 @@ pub(crate) struct Views {
 impl Views {
     pub(crate) fn new(job: &Job, redis: &Redis, rows: &Cache<Row>) -> Result<Self> {
         let tags = job.topology.build(job.builder("tag"), redis)?;
-        let (views, is_derived): (Builder<_>, _) =
-            (job.builder("view"), job.topology != Topology::Nested);
+        let views: Builder<_> = job.builder("view");
+        let is_derived = job.topology != Topology::Nested;
         let views = if is_derived { views.source(rows).source(&tags) } else { views };
         let views = job.topology.build(views, redis)?.keyed();
         Ok(Self {
@@ -47,7 +47,9 @@ impl Views {
     }
 
     pub(crate) async fn read(&self, worker: &Worker, key: u64) {
-        let (began, next, tag) = (now(), [(key + 1) % self.keys], self.tag_of(key));
+        let began = now();
+        let next = [(key + 1) % self.keys];
+        let tag = self.tag_of(key);
         let load = async |key| Ok::<_, Infallible>(worker.load(&[key]).await.remove(0));
         let load_many = async |keys: Vec<u64>| {
             Ok::<_, Infallible>(worker.load(&keys).await.into_iter().map(|row| (row.key, row)))
@@ -95,7 +97,8 @@ impl Views {
         if !self.is_derived {
             return;
         }
-        let (tag, mut changes) = (self.tag_of(key), Changes::new());
+        let tag = self.tag_of(key);
+        let mut changes = Changes::new();
         changes.add(&self.rows, &key);
         changes.add(&self.tags, &tag);
         let write = TimedWrite::begin();

@@ -169,7 +169,8 @@ impl Worker {
     }
 
     async fn read(&self, key: u64) {
-        let (name, began) = (key.to_string(), now());
+        let name = key.to_string();
+        let began = now();
         let load = async || Ok::<_, Infallible>(self.load(&[key]).await.remove(0));
         let Ok(row) = match &self.subject {
             Subject::Cascache(cache) => cache.get_or_load(&name, load).await,

@@ -37,13 +37,12 @@ pub(crate) fn doc(file: &str) -> PathBuf {
 
 /// Replaces what stands between `<!-- name -->` and `<!-- /name -->` in a page of the docs.
 pub(crate) fn publish(file: &str, name: &str, text: &str) -> Result<()> {
-    let (page, open, close) =
-        (fs::read_to_string(doc(file))?, format!("<!-- {name} -->"), format!("<!-- /{name} -->"));
+    let page = fs::read_to_string(doc(file))?;
+    let open = format!("<!-- {name} -->");
+    let close = format!("<!-- /{name} -->");
     let lacks = || format!("docs/{file} lacks the markers of `{name}`");
-    let (before, after) = (
-        page.split_once(&open).with_context(lacks)?.0,
-        page.split_once(&close).with_context(lacks)?.1,
-    );
+    let before = page.split_once(&open).with_context(lacks)?.0;
+    let after = page.split_once(&close).with_context(lacks)?.1;
     Ok(fs::write(doc(file), format!("{before}{open}\n\n{}\n\n{close}{after}", text.trim()))?)
 }
 

@@ -10,7 +10,8 @@ use crate::{cascache, connect, copy, load, store};
 #[tokio::test(flavor = "multi_thread")]
 async fn each_state_is_shown_and_nothing_changes() {
     let server = Server::start();
-    let (url, users) = (server.url(), store(&server.url(), "user").await);
+    let url = server.url();
+    let users = store(&server.url(), "user").await;
     let inspect = |key: &str| {
         let changes = server.info("rdb_changes_since_last_save");
         let json = cascache(&url, &["inspect", "user", key, "--json"]).json();
@@ -46,7 +47,8 @@ async fn each_state_is_shown_and_nothing_changes() {
 #[tokio::test(flavor = "multi_thread")]
 async fn each_source_is_shown_as_current_or_changed() {
     let server = Server::start();
-    let (url, users) = (server.url(), store(&server.url(), "user").await);
+    let url = server.url();
+    let users = store(&server.url(), "user").await;
     let rights = Cache::builder("rights")
         .schema(7)
         .source(&users)

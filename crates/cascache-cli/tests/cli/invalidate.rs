@@ -18,7 +18,8 @@ async fn near(url: &str) -> Cache<String> {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn near_nodes_read_anew_at_once() {
-    let (server, cluster) = (Server::start(), Cluster::start());
+    let server = Server::start();
+    let cluster = Cluster::start();
     for url in [server.url(), cluster.url()] {
         let nodes = [near(&url).await, near(&url).await];
         for (args, input) in [

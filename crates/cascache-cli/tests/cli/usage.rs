@@ -7,7 +7,8 @@ use crate::{cascache, command, run_with_input};
 fn no_output_shows_the_password() {
     let server = Server::with_config("requirepass other");
     let url = server.url().replace("//", "//:hunter2@");
-    let (flag, bad) = (format!("--uri={url}"), format!("{url}/nonsense"));
+    let flag = format!("--uri={url}");
+    let bad = format!("{url}/nonsense");
     for (args, code, words) in [
         (&["--help"][..], 0, "REDIS_URL"),
         (&[&url, "doctor"], 2, "unrecognized subcommand"),

@@ -187,7 +187,8 @@ impl Scope {
     /// Encodes `value`, within the cache's size limit.
     pub(crate) fn encode<V>(&self, codec: &impl Codec<V>, value: &V) -> Result<Vec<u8>, Error> {
         let payload = codec.encode(value)?;
-        let (len, limit) = (payload.len(), self.0.settings.max_value_size);
+        let len = payload.len();
+        let limit = self.0.settings.max_value_size;
         if len > limit {
             let message =
                 format!("the value has {len} bytes, over the `max_value_size` of {limit}");

@@ -133,7 +133,9 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         self.check_open()?;
         let (keys, values): (Vec<_>, Vec<_>) = values.into_iter().unzip();
         let list = KeyList::<K>::of_distinct(keys.iter().map(Borrow::borrow).collect());
-        let (mut outcomes, mut fills, mut places) = (HashMap::new(), Vec::new(), Vec::new());
+        let mut outcomes = HashMap::new();
+        let mut fills = Vec::new();
+        let mut places = Vec::new();
         for (place, key) in list.texts().into_iter().enumerate() {
             let version =
                 versions.get(list.keys[place]).cloned().unwrap_or_else(Version::unmatched);
@@ -142,7 +144,9 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
                     fills.push(self.prepare_by_hand(key, &values[place], version, ttl));
                     places.push(place);
                 }
-                Err(error) => drop(outcomes.insert(list.owned(place), Err(error))),
+                Err(error) => {
+                    outcomes.insert(list.owned(place), Err(error));
+                }
             }
         }
         let filled = self.fill_by_hand(&fills).await;

@@ -69,7 +69,8 @@ impl<V: Send> Guards<V> {
 impl<V: Clone + Send + Sync + 'static> Core<V> {
     /// Turns the hits that the guards do not accept into misses.
     pub(super) async fn guard(&self, keys: &[&str], found: &mut [Found<V>], intent: Intent) {
-        let (mut places, mut hits) = (Vec::new(), Vec::new());
+        let mut places = Vec::new();
+        let mut hits = Vec::new();
         for (place, found) in found.iter().enumerate() {
             if let Found::Hit(hit) = found {
                 places.push((place, hit.token));
@@ -80,9 +81,11 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
             return;
         }
 
-        let (scope, store) = (&self.scope, &self.store);
+        let scope = &self.scope;
+        let store = &self.store;
         let verdicts = self.guards.judge(hits, keys.len()).await;
-        let (mut rejected, mut versions) = (Vec::new(), Vec::new());
+        let mut rejected = Vec::new();
+        let mut versions = Vec::new();
         for ((place, token), verdict) in places.into_iter().zip(verdicts) {
             let event = match verdict {
                 Ok(Verdict::Accept) => continue,

@@ -71,8 +71,15 @@ impl<V> Miss<'_, V> {
 
 impl<'a, V> Misses<'a, V> {
     pub(super) fn new(core: &'a Core<V>, need: Need, dependents: &'a Dependents) -> Self {
-        let (waiting, loading, offered, abandoned) = Default::default();
-        Self { core, need, dependents, waiting, loading, offered, abandoned }
+        Self {
+            core,
+            need,
+            dependents,
+            waiting: Default::default(),
+            loading: Default::default(),
+            offered: Default::default(),
+            abandoned: Default::default(),
+        }
     }
 
     /// Adds a key, with what the read that missed has found.
@@ -185,7 +192,8 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
     /// Stores the `values`, unless they have no `basis`. Only then does it wake the waiters: a caller
     /// who comes in between must find either the value or the flight.
     async fn store_and_share(&mut self, values: &[Option<&V>], basis: Option<&Basis>) {
-        let (core, mut fills) = (self.core, SmallVec::<[_; 1]>::new());
+        let core = self.core;
+        let mut fills = SmallVec::<[_; 1]>::new();
         let storable = |miss: &Miss<'a, V>, value| {
             Some((miss.version()?, Option::<&V>::clone(value)?, basis?))
         };
@@ -247,7 +255,8 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
 
     /// Moves on the keys whose turn has come, and returns when that of the next is due.
     fn take_turns(&mut self, waker: &Waker) -> Duration {
-        let (now, mut next_due) = (self.core.scope.now(), Duration::MAX);
+        let now = self.core.scope.now();
+        let mut next_due = Duration::MAX;
         let cannot_wait = self.need == Need::RowsInOneCall && !self.loading.is_empty();
         for mut miss in mem::take(&mut self.waiting) {
             let waker = Some(waker).filter(|_| !cannot_wait);

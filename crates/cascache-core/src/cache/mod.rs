@@ -234,7 +234,8 @@ impl<V: Clone + Send + Sync + 'static, K: ?Sized> Cache<V, K> {
     /// or with the cache.
     #[doc(hidden)]
     pub fn report_levels<R: Send + 'static>(&self, report: impl FnOnce(Levels) -> R) {
-        let (levels, mut gauged) = (self.0.store.levels(), self.0.gauged.lock());
+        let levels = self.0.store.levels();
+        let mut gauged = self.0.gauged.lock();
         *gauged = None;
         *gauged = Some(Box::new(report(levels)));
     }

@@ -118,7 +118,8 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ComposedStore<V, C> {
         if seeding == SeedOnHit::Off {
             return;
         }
-        let (metadata, ttl) = (self.scope.plain_metadata(), self.scope.default_ttl());
+        let metadata = self.scope.plain_metadata();
+        let ttl = self.scope.default_ttl();
         let values: Vec<_> =
             members.into_iter().map(|member| Encoded { member, metadata, ttl }).collect();
         if seeding == SeedOnHit::All {

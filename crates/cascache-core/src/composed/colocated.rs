@@ -70,7 +70,8 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ColocatedStore<V, C> {
             Ok(records) => records,
             Err(error) => return keys.iter().map(|_| Found::Failed(error.clone())).collect(),
         };
-        let (mut places, mut undecodable) = (Vec::new(), Vec::new());
+        let mut places = Vec::new();
+        let mut undecodable = Vec::new();
         let decode = |(place, found)| match found {
             Found::Hit(hit @ Hit { token, .. }) => self.open(hit).map_or_else(
                 |flaw| {

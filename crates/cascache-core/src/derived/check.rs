@@ -38,7 +38,8 @@ impl Sourced<'_> {
     }
 
     fn look_up_locally(self, list: &SourceList, now: Duration) -> bool {
-        let (sources, moment) = (Metadata::sources_in(list.metadata()), Moment::now());
+        let sources = Metadata::sources_in(list.metadata());
+        let moment = Moment::now();
         let shortest_life = (sources.clone())
             .try_fold(Duration::MAX, |least, it| Some(least.min(self.confirm(it, now)?)));
         let resolve = |it: Source<'_>| Some((self.place_of(it.namespace)?, KeyGroup::of(it.key)));
@@ -53,8 +54,8 @@ impl Sourced<'_> {
 
     /// A verdict on the value of each `metadata`. All stores are asked at once, and for each key once.
     pub(crate) async fn check(self, metadata: &[&[u8]]) -> Vec<Verdict> {
-        let (mut questions, now) =
-            (BTreeMap::<&str, Questions<'_>>::new(), self.cache.scope().now());
+        let mut questions = BTreeMap::<&str, Questions<'_>>::new();
+        let now = self.cache.scope().now();
         for (place, metadata) in metadata.iter().enumerate() {
             // A local copy can confirm a version but never refute one: it may be the older of the two.
             for source in

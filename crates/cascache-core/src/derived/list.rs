@@ -32,8 +32,13 @@ pub(super) type Resolved = SmallVec<[(u16, KeyGroup); 4]>;
 
 impl SourceList {
     pub(crate) fn new(metadata: &[u8]) -> Self {
-        let (confirmed_after, lasts_until, sources, noting) = Default::default();
-        Self { confirmed_after, lasts_until, sources, metadata: metadata.into(), noting }
+        Self {
+            confirmed_after: Default::default(),
+            lasts_until: Default::default(),
+            sources: Default::default(),
+            metadata: metadata.into(),
+            noting: Default::default(),
+        }
     }
 
     #[inline]
@@ -74,7 +79,8 @@ mod tests {
         let race = || {
             let list = Arc::new(SourceList::new(&[]));
             let lookups = [(1, 60), (2, 10)].map(|(moment, seconds)| {
-                let (list, until) = (Arc::clone(&list), Duration::from_secs(seconds));
+                let list = Arc::clone(&list);
+                let until = Duration::from_secs(seconds);
                 thread::spawn(move || list.note_confirmed(Resolved::new(), Moment(moment), until))
             });
             let moment_at = |now| list.confirmed(Duration::from_secs(now)).map(|(_, it)| it.0);

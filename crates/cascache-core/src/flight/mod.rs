@@ -120,7 +120,8 @@ impl<T> Flights<T> {
         flight.callers += 1;
         flight.latest_caller += 1;
         flight.has_claim = version.is_some();
-        let (id, first_later_load) = (flight.latest_caller, flight.schedule.next_load());
+        let id = flight.latest_caller;
+        let first_later_load = flight.schedule.next_load();
         let accepts = version.map_or(Accepts::From(first_later_load), |_| Accepts::Running);
         let state = flight.schedule.enter(id, accepts, now).map_or(State::Waiting, State::Loading);
         Caller { flights: self, flight_id, flight: Arc::clone(shared), id, first_later_load, state }
@@ -165,7 +166,8 @@ impl<T> Caller<'_, T> {
 
     /// Turns down the result that was shared, for one whose load began after this caller came.
     pub(crate) fn wait_for_later_load(&mut self) {
-        let (now, accepts) = (self.flights.scope.now(), Accepts::From(self.first_later_load));
+        let now = self.flights.scope.now();
+        let accepts = Accepts::From(self.first_later_load);
         let load = self.flight.lock().schedule.enter(self.id, accepts, now);
         self.state = load.map_or(State::Waiting, State::Loading);
     }
@@ -206,7 +208,8 @@ impl<T> Caller<'_, T> {
         flight.callers -= 1;
         let has_ended = flight.callers == 0 && table.remove(&self.flight_id).is_some();
         let claim = self.version().filter(|_| has_ended && flight.has_claim);
-        drop((flight, table));
+        drop(flight);
+        drop(table);
         next.into_iter().for_each(Waker::wake);
         claim
     }
@@ -235,8 +238,9 @@ mod tests {
     #[test]
     fn callers_who_turn_a_result_down_share_the_next_and_the_last_gives_up_the_claim() {
         let play = || {
-            let (flights, version, now) =
-                (Flights::new(Scope::new("n")), Some(Token::from_bits(1)), Duration::ZERO);
+            let flights = Flights::new(Scope::new("n"));
+            let version = Some(Token::from_bits(1));
+            let now = Duration::ZERO;
             let [mut first, mut second, mut third] =
                 [(); 3].map(|()| flights.join("k", version, now));
             first.complete(|| 7);
@@ -261,8 +265,9 @@ mod tests {
     #[test]
     fn after_two_failures_nobody_queues_and_a_claim_ends_once() {
         let play = || {
-            let (flights, version, now) =
-                (Flights::<u32>::new(Scope::new("n")), Some(Token::from_bits(1)), Duration::ZERO);
+            let flights = Flights::<u32>::new(Scope::new("n"));
+            let version = Some(Token::from_bits(1));
+            let now = Duration::ZERO;
             let mut callers = [(); 4].map(|()| flights.join("k", version, now));
             let loads = |caller: &mut Caller<'_, _>| {
                 matches!(caller.poll_turn(now, Some(Waker::noop())), Turn::Load)

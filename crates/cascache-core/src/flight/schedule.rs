@@ -341,7 +341,9 @@ mod tests {
     fn a_result_displaces_only_loads_that_are_both_older_and_overdue() {
         for (now, left) in [(ms(1_000), [2, 4].as_slice()), (ms(5_000), &[4])] {
             let mut schedule = waiting(0, Accepts::Running);
-            (1..4).for_each(|millis| _ = schedule.start_load(ms(millis)));
+            for millis in 1..4 {
+                schedule.start_load(ms(millis));
+            }
             schedule.end_load(3, Ending::Loaded("row"), || now);
             assert!(schedule.running.iter().map(|(load, _)| load).eq(left));
             schedule.end_load(4, Ending::Cancelled, || now);

@@ -112,7 +112,8 @@ impl Scope {
         kind: OperationKind,
         mut keys: impl ExactSizeIterator<Item = &'k str>,
     ) -> Watch<'_> {
-        let (count, mut watchers) = (keys.len(), Vec::new());
+        let count = keys.len();
+        let mut watchers = Vec::new();
         let key = keys.next().filter(|_| count == 1);
         let operation = Operation { namespace: self.namespace(), kind, keys: count, key };
         self.settings().hooks.iter().for_each(|hooks| hooks.watch(&operation, &mut watchers));

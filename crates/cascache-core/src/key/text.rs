@@ -100,7 +100,9 @@ impl<'a, K: Key + ?Sized> KeyList<'a, K> {
     }
 
     pub(crate) fn of_distinct(keys: Vec<&'a K>) -> Self {
-        let (mut written, mut ends, mut text) = (String::new(), Vec::new(), KeyText::new());
+        let mut written = String::new();
+        let mut ends = Vec::new();
+        let mut text = KeyText::new();
         for key in keys.iter().filter(|key| K::as_text(key).is_none()) {
             written.push_str(text.of(*key));
             ends.push(written.len());

@@ -102,7 +102,8 @@ impl GenStore for LocalGenStore {
         scope: &'a Scope,
         keys: &'a [&'a str],
     ) -> BoxFuture<'a, Result<Vec<VersionState>, Error>> {
-        let (now, retention) = (scope.now(), self.retention.as_duration());
+        let now = scope.now();
+        let retention = self.retention.as_duration();
         let reserve = |key| {
             self.update(scope, key, |table, name| table.reserve(name, now, retention, Token::mint))
         };

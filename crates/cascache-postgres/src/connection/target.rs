@@ -132,7 +132,9 @@ fn configure(url: &str, mode: SslMode) -> Result<Config, Error> {
     match config.get_hosts().len().max(config.get_hostaddrs().len()) {
         0 => return Err(bad_url("it has no host")),
         1 => {}
-        _ => _ = config.target_session_attrs(TargetSessionAttrs::ReadWrite),
+        _ => {
+            config.target_session_attrs(TargetSessionAttrs::ReadWrite);
+        }
     }
     Ok(config)
 }

@@ -217,9 +217,10 @@ impl Task {
 
 impl Drop for Task {
     fn drop(&mut self) {
-        self.progress.end(match self.progress.cache().is_open() {
-            true => runtime_has_ended(),
-            false => Error::new(ErrorKind::Closed, "the cache has been closed"),
+        self.progress.end(if self.progress.cache().is_open() {
+            runtime_has_ended()
+        } else {
+            Error::new(ErrorKind::Closed, "the cache has been closed")
         });
     }
 }

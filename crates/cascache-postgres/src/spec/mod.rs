@@ -82,7 +82,9 @@ pub(crate) fn literal(text: &str) -> String {
     for character in text.chars() {
         match character {
             '\'' | '\\' => literal.extend([character, character]),
-            '$' | '\0'..' ' => _ = write!(literal, "\\x{:02x}", u32::from(character)),
+            '$' | '\0'..' ' => {
+                let _ = write!(literal, "\\x{:02x}", u32::from(character));
+            }
             _ => literal.push(character),
         }
     }

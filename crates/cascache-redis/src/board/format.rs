@@ -62,7 +62,8 @@ impl<'a> Change<'a> {
     }
 
     fn encode_keys(keys: &[&str]) -> Option<Vec<Bytes>> {
-        let (mut entries, mut entry) = (Vec::new(), vec![b'K']);
+        let mut entries = Vec::new();
+        let mut entry = vec![b'K'];
         for key in keys {
             if entry.len() + 2 + key.len() > MAX_ENTRY_LEN {
                 entries.push(std::mem::replace(&mut entry, vec![b'K']).into());
@@ -98,7 +99,8 @@ impl<'a> Change<'a> {
 /// The entries in one string of a renewal's reply, where `FF FF` stands between them. No entry has that in
 /// it or ends in `FF`, since keys are UTF-8 and far shorter than `FF00`.
 pub(super) fn split_entries(joined: &Bytes) -> Vec<Bytes> {
-    let (mut entries, mut rest) = (Vec::new(), joined.clone());
+    let mut entries = Vec::new();
+    let mut rest = joined.clone();
     while let Some(end) = rest.windows(2).position(|pair| pair == [0xFF; 2]) {
         entries.push(rest.split_to(end));
         rest = rest.slice(2..);
@@ -138,7 +140,8 @@ mod tests {
 
     #[test]
     fn golden_bytes() {
-        let (change, entry) = (Change::Keys(vec!["a", "bc"]), &b"K\0\x01a\0\x02bc"[..]);
+        let change = Change::Keys(vec!["a", "bc"]);
+        let entry = &b"K\0\x01a\0\x02bc"[..];
         assert_eq!(change.encode(), [entry]);
         assert_eq!(Change::decode(entry), change);
         assert_eq!(Change::Everything.encode(), ["*"]);

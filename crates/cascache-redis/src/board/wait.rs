@@ -71,7 +71,8 @@ impl Board<'_> {
         if matches!(role, Role::Operator) && entries.iter().any(Appended::found_no_board) {
             sleep(LONGEST_LEASE).await;
         }
-        let (start, mut status) = (Instant::now(), Status::Unknown);
+        let start = Instant::now();
+        let mut status = Status::Unknown;
         for entry in entries.iter().filter(|entry| Instant::now() < entry.leases_end) {
             tokio::select! {
                 biased;
@@ -105,7 +106,9 @@ impl Board<'_> {
 async fn settled_by_push(role: &Role, entry: Position) {
     let reaches_entry = |settled: &Option<Position>| settled.is_some_and(|at| at.reaches(entry));
     match role {
-        Role::Member(member) => drop(member.settled.subscribe().wait_for(reaches_entry).await),
+        Role::Member(member) => {
+            let _ = member.settled.subscribe().wait_for(reaches_entry).await;
+        }
         Role::Guest | Role::Operator => pending().await,
     }
 }

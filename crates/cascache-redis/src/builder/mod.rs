@@ -64,8 +64,14 @@ impl Redis {
 
 impl RedisBuilder {
     fn new(target: Result<Target, Error>) -> Self {
-        let (client, tls, credential_source, options) = Default::default();
-        Self { target, client, tls, credential_source, options, runtime: Runtime::current }
+        Self {
+            target,
+            client: Default::default(),
+            tls: Default::default(),
+            credential_source: Default::default(),
+            options: Default::default(),
+            runtime: Runtime::current,
+        }
     }
 
     /// The client library to use. Without this it is always fred, whichever features are on.

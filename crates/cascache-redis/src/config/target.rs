@@ -33,8 +33,15 @@ impl Target {
         seeds: Vec<Address>,
         credentials: Credentials,
     ) -> Self {
-        let (database, tls, credential_source, says_insecure) = Default::default();
-        Self { deployment, seeds, credentials, database, tls, credential_source, says_insecure }
+        Self {
+            deployment,
+            seeds,
+            credentials,
+            database: Default::default(),
+            tls: Default::default(),
+            credential_source: Default::default(),
+            says_insecure: Default::default(),
+        }
     }
 
     /// Equal for targets that name the same servers and database.
@@ -57,7 +64,8 @@ impl Target {
 
     /// How to reach the data server at `address`.
     pub(crate) fn server(&self, address: &Address) -> Server {
-        let (credentials, tls) = (self.credentials.clone(), self.tls.clone());
+        let credentials = self.credentials.clone();
+        let tls = self.tls.clone();
         Server { address: address.clone(), credentials, database: self.database, tls }
     }
 

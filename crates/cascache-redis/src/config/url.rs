@@ -192,8 +192,8 @@ mod tests {
         let url = "rediss-sentinel://app:p%40ss@[::1]/2?sentinelServiceName=main&node=b:7&sentinelPassword=s";
         let target = Target::parse(url).unwrap();
         assert_eq!(target.seeds, [Address::new("::1", 26379), Address::new("b", 7)]);
-        let (server, sentinel) =
-            (target.server(&target.seeds[0]), target.sentinel(&target.seeds[0]).unwrap());
+        let server = target.server(&target.seeds[0]);
+        let sentinel = target.sentinel(&target.seeds[0]).unwrap();
         assert_eq!((server.username(), server.password()), (Some("app"), Some("p@ss")));
         assert_eq!((server.database(), server.uses_tls()), (2, true));
         assert_eq!(

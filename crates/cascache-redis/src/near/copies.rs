@@ -90,7 +90,8 @@ impl<V: Clone> Copies<V> {
         if self.drops.has_any_since(KeyGroup::of(key), asked.moment) || !shard.map.admits(weight) {
             return;
         }
-        let (token, until) = (value.token, asked.time + life);
+        let token = value.token;
+        let until = asked.time + life;
         shard.map.insert(key, Item { value, until, weight }, &mut evicted);
         // What was derived from the copy that this one replaces must not count on it any longer.
         let is_cut_short = |old: &Item<LocalCopy<V>>| old.value.token != token || until < old.until;
@@ -110,7 +111,8 @@ impl<V: Clone> Copies<V> {
         if outdated.is_some() {
             self.drops.record(key);
         }
-        drop((shard, outdated));
+        drop(shard);
+        drop(outdated);
     }
 
     pub(super) fn drop_copies(&self, change: Change<'_>) {
@@ -120,7 +122,8 @@ impl<V: Clone> Copies<V> {
                     let mut shard = self.shards.write(key);
                     self.drops.record(key);
                     let copy = shard.map.remove(key);
-                    drop((shard, copy));
+                    drop(shard);
+                    drop(copy);
                 }
             }
             Change::Everything => {
@@ -128,7 +131,8 @@ impl<V: Clone> Copies<V> {
                     // For each shard: one that is still full may have been read since the last note.
                     self.drops.record_any();
                     let copies = shard.map.drain();
-                    drop((shard, copies));
+                    drop(shard);
+                    drop(copies);
                 }
             }
         }
@@ -197,7 +201,8 @@ mod tests {
         copies.serve_until(HOUR);
         for (token, life, is_drop) in [(1, 2 * HOUR, false), (1, HOUR / 2, true), (2, HOUR, true)] {
             keep(&copies, "k", now(), None);
-            let (asked, token) = (now(), Token::from_bits(token));
+            let asked = now();
+            let token = Token::from_bits(token);
             copies.keep("k", LocalCopy::new(&Scope::new("n"), Some(7), token, &[]), asked, life);
             assert_eq!(
                 copies.is_unchanged_since(KeyGroup::of("k"), asked.moment, Duration::ZERO),

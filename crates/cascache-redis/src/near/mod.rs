@@ -85,7 +85,8 @@ impl<C> Near<C> {
         if !(SHORTEST_LEASE..=LONGEST_LEASE).contains(&lease) {
             return Err(Error::bad_option("lease", "must be from 50 ms to 2 s"));
         }
-        let (member, copies) = (Arc::new(Member::default()), Arc::new(copies));
+        let member = Arc::new(Member::default());
+        let copies = Arc::new(copies);
         let records =
             RedisRecords::new(backend.clone()).with_role(Role::Member(Arc::clone(&member)));
         let remote = Colocated::new(records.clone(), codec).into_store(scope.clone())?;

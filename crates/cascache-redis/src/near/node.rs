@@ -52,7 +52,8 @@ enum Standing {
 impl<V: Clone + Send + Sync> Node<V> {
     /// Runs until `stop` is dropped or sent a channel, on which it then reports that it has left.
     pub(super) async fn run(self, stop: oneshot::Receiver<oneshot::Sender<()>>) {
-        let (board, resubscribe) = (Board::of(self.backend.router(), &self.scope), Notify::new());
+        let board = Board::of(self.backend.router(), &self.scope);
+        let resubscribe = Notify::new();
         let (push, pushes) = mpsc::channel(PUSH_BACKLOG);
         let renewer = Renewer {
             node: &self,
@@ -80,7 +81,7 @@ impl<V: Clone + Send + Sync> Node<V> {
         let member = Arc::clone(&self.member);
         let on_message = move |message: &[u8]| match Push::decode(message) {
             Some(Push::Entry(position, entry)) => {
-                drop(entries.try_send((position, Bytes::copy_from_slice(entry))));
+                let _ = entries.try_send((position, Bytes::copy_from_slice(entry)));
             }
             Some(Push::Settled(position)) => member.settle(position),
             None => {}

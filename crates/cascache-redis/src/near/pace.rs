@@ -95,7 +95,8 @@ impl Pace {
         if answered >= self.round_trips_since + ROUND_TRIP_MEMORY {
             (self.round_trips_since, self.round_trips) = (answered, [self.round_trips[1], None]);
         }
-        let (sample, shortest) = (renewal.round_trip, &mut self.round_trips[1]);
+        let sample = renewal.round_trip;
+        let shortest = &mut self.round_trips[1];
         *shortest = Some(shortest.map_or(sample, |so_far| so_far.min(sample)));
     }
 

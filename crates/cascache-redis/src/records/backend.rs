@@ -49,7 +49,8 @@ enum Ownership {
 impl Backend {
     pub(crate) fn start(dialer: Dialer, runtime: Runtime) -> Self {
         let shared = Arc::new_cyclic(|shared: &Weak<Shared>| {
-            let (shared, outbox) = (shared.clone(), Outbox::new(dialer.options.retry_capacity));
+            let shared = shared.clone();
+            let outbox = Outbox::new(dialer.options.retry_capacity);
             let repeat_invalidations =
                 move || shared.upgrade().iter().for_each(Shared::repeat_recent);
             Shared {

@@ -110,7 +110,9 @@ impl Shared {
         searches.insert(scope.namespace().into(), search.clone());
         drop(searches);
 
-        let (shared, scope, own) = (Arc::clone(self), scope.clone(), search.clone());
+        let shared = Arc::clone(self);
+        let scope = scope.clone();
+        let own = search.clone();
         self.router.spawn(async move {
             let board = Board::of(&shared.router, &scope);
             report.send_replace(Some(board.exists().await));

@@ -96,9 +96,12 @@ impl RedisRecords {
     ) {
         let op =
             |(key, token)| Op::per_key(&scripts::UNCLAIM, name(scope, key), [Arg::from(token)]);
-        let (ops, backend): (Vec<_>, _) = (claims.map(op).collect(), self.backend.clone());
+        let ops: Vec<_> = claims.map(op).collect();
+        let backend = self.backend.clone();
         // If this fails, other processes only wait out their `load_wait`.
-        self.router().spawn(async move { drop(backend.router().run(ops).await) });
+        self.router().spawn(async move {
+            backend.router().run(ops).await;
+        });
     }
 }
 

@@ -86,7 +86,8 @@ impl Shared {
         keys: &[&str],
         how: Ending<'_>,
     ) -> Result<Deletes, Error> {
-        let (Origin { scope, role }, change) = (origin, Change::Keys(keys.to_vec()));
+        let Origin { scope, role } = origin;
+        let change = Change::Keys(keys.to_vec());
         let board = Board::of(&self.router, scope);
         let entries = (!self.router.is_sharded() && keys.len() <= MOST_KEYS_WITH_ENTRY)
             .then(|| change.encode());

@@ -123,7 +123,8 @@ mod tests {
 
     #[test]
     fn golden_bytes() {
-        let (token, claimer) = (Token::from_bits(7), Token::from_bits(9));
+        let token = Token::from_bits(7);
+        let claimer = Token::from_bits(9);
         assert_eq!(reserved_record(HERE, token, claimer), RESERVED);
         assert_eq!(decode(RESERVED, HERE), Ok(Record::Reserved { token, claimer: Some(claimer) }));
         assert_eq!(

@@ -120,7 +120,7 @@ impl RedisRecords {
             });
             if !discards.is_empty() {
                 // If this fails, the next read heals them.
-                drop(Box::pin(self.router().run(discards)).await);
+                Box::pin(self.router().run(discards)).await;
             }
             let is_absent =
                 |at: &usize| matches!(seen[*at], Ok(Seen { record: Record::Absent, .. }));

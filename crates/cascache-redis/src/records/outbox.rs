@@ -72,8 +72,13 @@ pub(super) struct Retry {
 
 impl Outbox {
     pub(super) fn new(capacity: usize) -> Self {
-        let (has_pending, failovers, books, confirmed) = Default::default();
-        Self { capacity, has_pending, failovers, books, confirmed }
+        Self {
+            capacity,
+            has_pending: Default::default(),
+            failovers: Default::default(),
+            books: Default::default(),
+            confirmed: Default::default(),
+        }
     }
 
     /// Whether an invalidation of `key` is pending, so that this process must miss on it.
@@ -275,9 +280,9 @@ impl Books {
     fn remember_namespace(&mut self, when: Instant, origin: Origin) {
         match self.recent_namespaces.get_mut(origin.scope.namespace()) {
             Some((latest, _)) => *latest = when.max(*latest),
-            None => drop(
-                self.recent_namespaces.insert(origin.scope.namespace().to_owned(), (when, origin)),
-            ),
+            None => {
+                self.recent_namespaces.insert(origin.scope.namespace().to_owned(), (when, origin));
+            }
         }
     }
 
@@ -324,9 +329,11 @@ mod tests {
 
     #[test]
     fn a_confirmation_from_before_a_failover_is_not_believed() {
-        let (outbox, now) = (Outbox::new(8), Instant::now());
+        let outbox = Outbox::new(8);
+        let now = Instant::now();
         outbox.enqueue(&origin(), &[Key("a")]);
-        let (retry, before) = (outbox.next_retries().unwrap().remove(0), outbox.failovers());
+        let retry = outbox.next_retries().unwrap().remove(0);
+        let before = outbox.failovers();
         outbox.enqueue_recent(now);
         outbox.confirm(&retry, &[Key("a")], before, now);
         assert!(!outbox.remember(&origin(), &[Key("b")], before, now));
@@ -336,7 +343,8 @@ mod tests {
     #[test]
     fn a_failover_repeats_the_last_minute_or_clears_what_did_not_fit() {
         for (capacity, expected) in [(8, &["b", "c"][..]), (1, &["a", "b", "c"])] {
-            let (outbox, start) = (Outbox::new(capacity), Instant::now());
+            let outbox = Outbox::new(capacity);
+            let start = Instant::now();
             outbox.remember(&origin(), &[Key("a")], outbox.failovers(), start);
             outbox.remember(
                 &origin(),

@@ -34,16 +34,15 @@ impl Context {
         on_failover: Box<dyn Fn() + Send + Sync>,
     ) -> Self {
         let timekeeper = Timekeeper::new(runtime.clone(), dialer.options.timeout);
-        let (confirmed_primary, has_hidden_shards, refresh, salt) = Default::default();
         Self {
             dialer,
             runtime,
             timekeeper,
             on_failover,
-            confirmed_primary,
-            has_hidden_shards,
-            refresh,
-            salt,
+            confirmed_primary: Default::default(),
+            has_hidden_shards: Default::default(),
+            refresh: Default::default(),
+            salt: Default::default(),
         }
     }
 

@@ -168,8 +168,8 @@ impl Dialer {
 
     /// Logs `link` in again each time that its credentials are due. Ends only if the link fails.
     pub(super) async fn keep_logged_in(&self, link: &Link, address: &Address) -> Error {
-        let (mut due, mut backoff) =
-            (link.renew_at, Backoff::new(SHORTEST_RENEWAL, Duration::from_secs(5)));
+        let mut due = link.renew_at;
+        let mut backoff = Backoff::new(SHORTEST_RENEWAL, Duration::from_secs(5));
         loop {
             until(due).await;
             let renewed = match self.login(address, Purpose::Data).await {
@@ -206,7 +206,8 @@ impl Dialer {
         let Some(source) = &self.target.credential_source else {
             return Ok(Login { server, renew_at: None });
         };
-        let (asked, limit) = (Instant::now(), self.options.connect_timeout);
+        let asked = Instant::now();
+        let limit = self.options.connect_timeout;
         let fetch = AssertUnwindSafe(async { source.0().await }).catch_unwind();
         let failed =
             |kind, how: &str| Error::new(kind, format!("the `credentials` callback {how}"));

@@ -126,7 +126,8 @@ impl Router {
         part: Vec<Pending>,
         batch: &mut Batch,
     ) -> Vec<(Arc<Primary>, Vec<Pending>)> {
-        let (layout, mut groups) = (self.topology.layout(), Vec::<(_, Vec<_>)>::new());
+        let layout = self.topology.layout();
+        let mut groups = Vec::<(_, Vec<_>)>::new();
         for pending in part {
             let primary = match &pending.call.route {
                 Route::ByKey => layout.owner(&pending.call.op.key).cloned(),
@@ -220,7 +221,8 @@ impl Batch {
     }
 
     fn next_part(&mut self, value_weight: usize) -> (Vec<Pending>, Option<Instant>) {
-        let (mut part, mut weight) = (Vec::new(), 0);
+        let mut part = Vec::new();
+        let mut weight = 0;
         // Calls that are new must not share the time that retries have left.
         let is_retry = self.deadline.is_some();
         while weight < MAX_WEIGHT

@@ -110,10 +110,18 @@ pub(super) async fn run(
     queues: Queues,
     status: Arc<Status>,
 ) {
-    let (verifier, full_until, has_served, cut_at) = Default::default();
-    let mut driver =
-        Driver { context, address, queues, status, verifier, full_until, has_served, cut_at };
-    let (mut backoff, mut spare) = (Backoff::after_failure(), None);
+    let mut driver = Driver {
+        context,
+        address,
+        queues,
+        status,
+        verifier: Default::default(),
+        full_until: Default::default(),
+        has_served: Default::default(),
+        cut_at: Default::default(),
+    };
+    let mut backoff = Backoff::after_failure();
+    let mut spare = None;
     while !driver.queues.is_closed() {
         let broken = match driver.connect(spare.take()).await {
             Ok((link, stamp)) => driver.serve(&link, stamp).await,
@@ -164,16 +172,19 @@ impl Driver {
     /// Serves requests until the link breaks, or with `None` until the primary has been dropped.
     async fn serve(&mut self, link: &Link, stamp: Stamp) -> Option<Break> {
         let prober = Prober::new(link, self.context.options().stamps);
-        let (mut traffic, mut exchanges) = (Traffic::new(link, stamp), VecDeque::new());
+        let mut traffic = Traffic::new(link, stamp);
+        let mut exchanges = VecDeque::new();
         let mut ticks = interval(self.context.options().timeout / TICKS);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
         // Only a second link can tell a reply that is too large from a server that is slow.
         let mut spare = Fuse::terminated();
-        let (context, address) = (Arc::clone(&self.context), self.address.clone());
+        let context = Arc::clone(&self.context);
+        let address = self.address.clone();
         let mut logins = Box::pin(context.dialer.keep_logged_in(link, &address));
         let mut refusal = Box::pin(context.dialer.watch_writability(&address));
         let broken = loop {
-            let (room, window) = (traffic.window.room(), &mut traffic.window);
+            let room = traffic.window.room();
+            let window = &mut traffic.window;
             tokio::select! {
                 biased;
                 replies = first_of(&mut exchanges) => match self.receive(&mut traffic, replies) {
@@ -279,7 +290,8 @@ impl Driver {
     }
 
     fn open_spare(&self) -> impl Future<Output = Result<Opened, Error>> + use<> {
-        let (context, address) = (Arc::clone(&self.context), self.address.clone());
+        let context = Arc::clone(&self.context);
+        let address = self.address.clone();
         async move { context.dialer.open_primary(&address).await }
     }
 
@@ -331,7 +343,9 @@ async fn first_of<F: Future>(futures: &mut VecDeque<Pin<Box<MaybeDone<F>>>>) -> 
             let _ = future.as_mut().poll(context);
         }
         let output = futures.front_mut().and_then(|first| first.as_mut().take_output());
-        output.inspect(|_| drop(futures.pop_front())).map_or(Poll::Pending, Poll::Ready)
+        let Some(output) = output else { return Poll::Pending };
+        futures.pop_front();
+        Poll::Ready(output)
     })
     .await
 }

@@ -78,9 +78,10 @@ pub(super) async fn find_quirks(
     if !matches!(reply, Reply::Error(_)) || reply.is_error("NOPERM") {
         return Ok(Quirks::default());
     }
-    let (one_key, two_keys) = match target.is_cluster() {
-        true => (&[][..], &[][..]),
-        false => (&KEYS_OF_TWO_SLOTS[..1], &KEYS_OF_TWO_SLOTS[..]),
+    let (one_key, two_keys) = if target.is_cluster() {
+        (&[][..], &[][..])
+    } else {
+        (&KEYS_OF_TWO_SLOTS[..1], &KEYS_OF_TWO_SLOTS[..])
     };
     let questions = vec![
         eval(WITH_FLAGS, one_key),

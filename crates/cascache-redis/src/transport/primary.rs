@@ -48,7 +48,8 @@ impl Primary {
     pub(super) fn start(context: &Arc<Context>, address: Address) -> Self {
         let [(light, light_queue), (heavy, heavy_queue)] =
             [(); 2].map(|()| mpsc::channel(context.options().max_queued_requests));
-        let (queues, status) = (Queues::new(light_queue, heavy_queue), Arc::default());
+        let queues = Queues::new(light_queue, heavy_queue);
+        let status = Arc::default();
         let driver = driver::run(Arc::clone(context), address.clone(), queues, Arc::clone(&status));
         context.runtime.spawn(driver);
         Self { address, light, heavy, status, context: Arc::clone(context) }
@@ -103,7 +104,7 @@ impl Primary {
             Ok(()) | Err(TrySendError::Closed(_)) => Either::Left(outcomes),
             Err(TrySendError::Full(request)) => Either::Right(Box::pin(async {
                 // A request that is refused takes its sender with it.
-                drop(queue.send(request).await);
+                let _ = queue.send(request).await;
                 outcomes.await
             }) as AfterRoom<'_>),
         };
@@ -115,7 +116,8 @@ impl Primary {
         mut request: Submitted<'_>,
         mut deadline: Instant,
     ) -> Result<PerCall<Outcome>, Error> {
-        let (timekeeper, timeout) = (&self.context.timekeeper, self.context.options().timeout);
+        let timekeeper = &self.context.timekeeper;
+        let timeout = self.context.options().timeout;
         for _ in 0..=request.extensions {
             let replies = self.status.replies.load(Relaxed);
             match timekeeper.wait(deadline, &mut request.outcomes).await {

@@ -99,7 +99,8 @@ impl<'a> Prober<'a> {
 /// Takes the probe's reply out of that of a script, and leaves the script's own result.
 fn take_identity(reply: &mut Reply) -> Option<Reply> {
     let Reply::Array(parts) = reply else { return None };
-    let (identity, result) = (parts.pop()?, parts.pop()?);
+    let identity = parts.pop()?;
+    let result = parts.pop()?;
     *reply = result;
     Some(identity)
 }

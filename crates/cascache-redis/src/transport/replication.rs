@@ -48,7 +48,8 @@ mod tests {
 
     #[test]
     fn a_replica_is_lost_when_it_is_gone_or_stays_silent() {
-        let (mut replicas, start) = (Replicas::default(), Instant::now());
+        let mut replicas = Replicas::default();
+        let start = Instant::now();
         for (millis, lags, is_lost) in [
             (0, &[][..], false),
             (1, &[0, 1], false),

@@ -37,7 +37,9 @@ impl Router {
             Deployment::Standalone => {
                 topology.adopt(Ok(vec![(ALL_SLOTS, target.seeds[0].clone())]))
             }
-            _ => drop(runtime.handle.spawn(discovery::follow(context, Arc::downgrade(&topology)))),
+            _ => {
+                runtime.handle.spawn(discovery::follow(context, Arc::downgrade(&topology)));
+            }
         }
         Self { topology, subscribers: Subscribers::default(), runtime }
     }

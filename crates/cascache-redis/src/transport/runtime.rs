@@ -42,14 +42,17 @@ impl Runtime {
                 .with_source(cause)
         };
         // It is built on its thread, since dropping a runtime inside another would panic.
-        let ((stop, stopped), (started, start)) = (oneshot::channel(), std::sync::mpsc::channel());
+        let (stop, stopped) = oneshot::channel();
+        let (started, start) = std::sync::mpsc::channel();
         let run = move || match Builder::new_current_thread().enable_all().build() {
             Ok(runtime) => {
                 let _ = started.send(Ok(runtime.handle().clone()));
                 let _ = runtime.block_on(stopped);
                 runtime.shutdown_background();
             }
-            Err(cause) => drop(started.send(Err(cause))),
+            Err(cause) => {
+                let _ = started.send(Err(cause));
+            }
         };
         thread::Builder::new().name("cascache-redis".into()).spawn(run).map_err(failed)?;
         let handle = start.recv().map_err(std::io::Error::other).flatten().map_err(failed)?;
@@ -87,8 +90,13 @@ pub(super) struct Timekeeper {
 impl Timekeeper {
     pub(super) fn new(runtime: Handle, timeout: Duration) -> Arc<Self> {
         let tick = (timeout / TICKS).min(LONGEST_CALLER_TICK);
-        let (is_ticking, ticked, probed) = Default::default();
-        Arc::new(Self { runtime, tick, is_ticking, ticked, probed })
+        Arc::new(Self {
+            runtime,
+            tick,
+            is_ticking: Default::default(),
+            ticked: Default::default(),
+            probed: Default::default(),
+        })
     }
 
     /// The output of `future`, unless `deadline` comes first.
@@ -97,7 +105,8 @@ impl Timekeeper {
         deadline: Instant,
         mut future: F,
     ) -> Option<F::Output> {
-        let (now, tick) = (Instant::now(), pin!(self.ticked.notified()));
+        let now = Instant::now();
+        let tick = pin!(self.ticked.notified());
         if !self.is_ticking.load(SeqCst) && !self.is_ticking.swap(true, SeqCst) {
             wake_at(now + self.tick, Arc::clone(self).into());
         }

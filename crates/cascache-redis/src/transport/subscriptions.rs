@@ -76,8 +76,10 @@ impl Subscribers {
 
 impl Subscriber {
     fn open(context: Arc<Context>, address: Address) -> Self {
-        let (handlers, (new_channels, channels)) = (Arc::<Handlers>::default(), Channels::new());
-        let (runtime, by_channel) = (context.runtime.clone(), Arc::clone(&handlers));
+        let handlers = Arc::<Handlers>::default();
+        let (new_channels, channels) = Channels::new();
+        let runtime = context.runtime.clone();
+        let by_channel = Arc::clone(&handlers);
         let task = runtime.spawn(async move {
             let on_message = |channel: &str, message: &[u8]| {
                 by_channel

@@ -107,7 +107,8 @@ impl Topology {
     pub(super) fn adopt(&self, found: Result<Owners<Address>, Error>) {
         let is_owner =
             |address: &Address| found.iter().flatten().any(|(_, owner)| owner == address);
-        let (mut is_failover, mut newcomers) = (false, HashSet::new());
+        let mut is_failover = false;
+        let mut newcomers = HashSet::new();
         self.layout.send_modify(|layout| match (&*layout, &found) {
             (Layout::Closed, _) | (Layout::Known(_), Err(_)) => {}
             (_, Err(error)) => *layout = Layout::Failed(error.clone()),

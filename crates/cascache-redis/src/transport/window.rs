@@ -147,7 +147,8 @@ mod tests {
     #[test]
     fn requests_gather_only_on_a_short_link_and_not_for_long() {
         for (micros, room) in [(100, Room::None), (1_000, Room::Any)] {
-            let (mut window, start) = (Window::default(), Instant::now());
+            let mut window = Window::default();
+            let start = Instant::now();
             window.sent(SMALL, start);
             window.answered(start + Duration::from_micros(micros));
             window.sent(SMALL, start);

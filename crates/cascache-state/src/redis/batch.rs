@@ -112,7 +112,9 @@ impl<K: Kind> Batch<K> {
                     let state = fetched.map(|fetched| {
                         engine.install(self.lane, &key, fetched, self.last_sent).map(Arc::new)
                     });
-                    waiters.into_iter().for_each(|waiter| drop(waiter.send(state.clone())));
+                    for waiter in waiters {
+                        let _ = waiter.send(state.clone());
+                    }
                 }
                 Job::Withdrawn => {}
             }
@@ -183,7 +185,9 @@ impl<K: Kind> Engine<K> {
         let ((), evicted) = self.table.edit_quietly(key, |slot| {
             match fetched {
                 Some((state, until)) => slot.put(state, until),
-                None => drop(slot.remove()),
+                None => {
+                    slot.remove();
+                }
             }
             lane.unsent(key).for_each(|change| self.kind.replay(change, slot));
             self.limit_age(slot, asked);

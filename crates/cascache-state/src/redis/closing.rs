@@ -38,7 +38,9 @@ impl<K: Kind> WriteQueue for Engine<K> {
         Box::pin(async move {
             self.refuses_writes.store(true, SeqCst);
             // A write that came just before has been counted by the time it lets go of its lane.
-            self.lanes.iter().for_each(|lane| drop(lane.lock()));
+            for lane in &self.lanes {
+                drop(lane.lock());
+            }
             let deadline = Instant::now() + limit;
             let mut backoff = Backoff::new(Duration::from_millis(1), Duration::from_millis(20));
             while self.pending_writes() > 0 && Instant::now() < deadline {

@@ -47,7 +47,8 @@ impl<N: Number> RedisCounters<N> {
     /// Adds `delta` and returns the sum: that of all processes in read-through mode, and otherwise
     /// that of this process's copy. An [overflow](cascache_core::ErrorKind::Overflow) changes nothing.
     pub async fn increment(&self, key: &str, delta: N) -> Result<N, Error> {
-        let (delta, expiry) = (finite(delta)?, self.0.table.options.expiry);
+        let delta = finite(delta)?;
+        let expiry = self.0.table.options.expiry;
         if self.0.is_read_through() {
             let change = Change::Add(delta, expiry.deadline(self.0.table.now()));
             return parse(&self.0.atomically(key, change).await?.number);
@@ -148,10 +149,12 @@ impl<N: Number> Kind for CounterKind<N> {
     fn replay(&self, change: &Change<N>, slot: &mut Slot<'_, N>) {
         match *change {
             Change::Add(delta, until) => {
-                drop(add(slot, delta, until, self.endless));
+                let _ = add(slot, delta, until, self.endless);
             }
             Change::Set(number, until) => slot.put(number, until),
-            Change::Delete => drop(slot.remove()),
+            Change::Delete => {
+                slot.remove();
+            }
         }
     }
 }

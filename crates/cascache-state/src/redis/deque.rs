@@ -63,7 +63,8 @@ mod tests {
     #[test]
     fn any_six_steps_leave_what_they_leave_in_a_plain_deque() {
         for steps in 0..3_usize.pow(6) {
-            let (mut ours, mut plain) = (Deque::new(), VecDeque::new());
+            let mut ours = Deque::new();
+            let mut plain = VecDeque::new();
             for item in 0..6 {
                 match steps / 3_usize.pow(item) % 3 {
                     0 => _ = (ours.push_back(item), plain.push_back(item)),

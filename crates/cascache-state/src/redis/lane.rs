@@ -34,9 +34,13 @@ impl<K: Kind> Job<K> {
     /// Tells a caller who is waiting of `error`. A write behind stays as it is.
     pub(super) fn withdraw(&mut self, error: &Error) {
         match std::mem::replace(self, Self::Withdrawn) {
-            Self::Atomic(_, waiter) => drop(waiter.send(Err(error.clone()))),
+            Self::Atomic(_, waiter) => {
+                let _ = waiter.send(Err(error.clone()));
+            }
             Self::Fetch(waiters) => {
-                waiters.into_iter().for_each(|waiter| drop(waiter.send(Err(error.clone()))));
+                for waiter in waiters {
+                    let _ = waiter.send(Err(error.clone()));
+                }
             }
             other => *self = other,
         }

@@ -235,8 +235,12 @@ impl Kind for MemberKind {
             Change::Add(member, until) | Change::Replace(member, until) => {
                 slot.add_member(member, *until);
             }
-            Change::Remove(member) => drop(slot.remove_member(member)),
-            Change::Delete => drop(slot.remove()),
+            Change::Remove(member) => {
+                slot.remove_member(member);
+            }
+            Change::Delete => {
+                slot.remove();
+            }
             Change::Admit(..) | Change::CountWith(..) | Change::Prune => {}
         }
     }

@@ -184,7 +184,9 @@ impl<V: Send + Sync + 'static> Kind for ValueKind<V> {
             Change::Set(value, until) | Change::SetIfAbsent(value, until) => {
                 slot.put(Arc::clone(value), *until);
             }
-            Change::Delete => drop(slot.remove()),
+            Change::Delete => {
+                slot.remove();
+            }
         }
     }
 }

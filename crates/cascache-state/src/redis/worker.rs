@@ -80,7 +80,9 @@ impl<K: Kind> Worker<K> {
     /// The lanes to send next, and their ops. Each round goes on from where the last one stopped.
     fn next_round(&mut self) -> (Vec<usize>, Vec<Op>) {
         let is_retry_due = self.next_retry <= Instant::now();
-        let (mut lanes, mut ops, mut weight) = (Vec::new(), Vec::new(), 0);
+        let mut lanes = Vec::new();
+        let mut ops = Vec::new();
+        let mut weight = 0;
         for _ in 0..LANES {
             let lane = self.next_lane;
             self.next_lane = (lane + 1) % LANES;

@@ -75,7 +75,8 @@ async fn versions_are_created_once_and_never_return(view: View<'_, impl GenStore
             VersionState::Current(token),
             "another version was to go"
         );
-        let (keys, versions) = (["k"], [("k", token)]);
+        let keys = ["k"];
+        let versions = [("k", token)];
         let ways =
             [Revocation::Keys(&keys), Revocation::Versions(&versions), Revocation::Namespace];
         view.revoke(ways[seen.len() % ways.len()]).await;
@@ -85,7 +86,8 @@ async fn versions_are_created_once_and_never_return(view: View<'_, impl GenStore
 }
 
 async fn keys_and_namespaces_stay_apart(store: &impl GenStore) {
-    let (short, long) = (View::new(store, "a"), View::new(store, "a:b"));
+    let short = View::new(store, "a");
+    let long = View::new(store, "a:b");
     let states = store.reserve(&short.scope, &AWKWARD_KEYS).await.expect("reserve");
     assert_eq!(states.iter().collect::<HashSet<_>>().len(), AWKWARD_KEYS.len());
     assert_eq!(store.current(&short.scope, &AWKWARD_KEYS).await.expect("current"), states);
@@ -105,7 +107,9 @@ async fn keys_and_namespaces_stay_apart(store: &impl GenStore) {
 }
 
 async fn holds_end_only_with_their_writers(view: View<'_, impl GenStore>) {
-    let (keys, first, second) = (&["k"][..], Token::mint(), Token::mint());
+    let keys = &["k"][..];
+    let first = Token::mint();
+    let second = Token::mint();
     let token = view.reserve("k").await;
     for writer in [first, second] {
         view.revoke(Revocation::Hold { keys, writer, ttl: minute() }).await;

@@ -73,8 +73,9 @@ impl Cluster {
     /// Moves `slot` between two primaries as a live resharding does. `meanwhile` runs after its keys
     /// have moved and before the slot has, when the source answers `ASK`.
     pub fn move_slot(&self, slot: u16, from: usize, to: usize, meanwhile: impl FnOnce()) {
-        let (source, target, slot) =
-            (&self.primaries[from], &self.primaries[to], &slot.to_string());
+        let source = &self.primaries[from];
+        let target = &self.primaries[to];
+        let slot = &slot.to_string();
         target.run(&["CLUSTER", "SETSLOT", slot, "IMPORTING", &id_of(source)]);
         source.run(&["CLUSTER", "SETSLOT", slot, "MIGRATING", &id_of(target)]);
         let port = target.port().to_string();

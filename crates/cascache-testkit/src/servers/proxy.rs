@@ -136,8 +136,10 @@ impl State {
             [(&client, &server, Direction::Request), (&server, &client, Direction::Reply)]
         {
             to.set_nodelay(true)?;
-            let (state, asked, from, to) =
-                (Arc::clone(self), Arc::clone(&asked), from.try_clone()?, to.try_clone()?);
+            let state = Arc::clone(self);
+            let asked = Arc::clone(&asked);
+            let from = from.try_clone()?;
+            let to = to.try_clone()?;
             thread::spawn(move || {
                 let _ = state.pump(&from, &to, direction, &asked);
                 let _ = (from.shutdown(Shutdown::Both), to.shutdown(Shutdown::Both));

@@ -50,7 +50,8 @@ impl Server {
         let mut log = String::new();
         // Another process may take the port first.
         for _ in 0..3 {
-            let (port, dir) = (free_port(), TempDir::new().expect("a temporary folder"));
+            let port = free_port();
+            let dir = TempDir::new().expect("a temporary folder");
             let config = config.replace("<free port>", &free_port().to_string());
             let config = format!(
                 "bind 127.0.0.1\nport {port}\nuser {ADMIN} on >{ADMIN} ~* &* +@all\n{config}\n"

@@ -24,8 +24,8 @@ impl Rig {
     }
 
     pub(crate) async fn app(&self) -> App {
-        let (users, groups) =
-            (self.build(self.named("user")).await, self.build(self.named("group")).await);
+        let users = self.build(self.named("user")).await;
+        let groups = self.build(self.named("group")).await;
         let tags = self.build(self.named("tag")).await;
         let rights =
             self.build(self.named("rights").source(&users).source(&groups).source(&tags)).await;
@@ -61,7 +61,8 @@ impl App {
     }
 
     pub(crate) fn spawn_rights(&self, user: &'static str, gate: &Gate) -> JoinHandle<[u32; 3]> {
-        let (app, gate) = (self.clone(), gate.clone());
+        let app = self.clone();
+        let gate = gate.clone();
         tokio::spawn(async move { app.rights_through(user, &gate).await })
     }
 

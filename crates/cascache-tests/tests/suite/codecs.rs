@@ -127,10 +127,8 @@ fn decorators_keep_to_their_limits() {
         "999",
     );
 
-    let (small, limited) = (
-        Compressed::new(Utf8).encode(&text).unwrap(),
-        Compressed::new(Utf8).max_expanded_size(999),
-    );
+    let small = Compressed::new(Utf8).encode(&text).unwrap();
+    let limited = Compressed::new(Utf8).max_expanded_size(999);
     assert!(small.len() < 50);
     assert_says(limited.encode(&text), ErrorKind::ValueTooLarge, "max_expanded_size");
     assert_says(decode::<String>(limited, small), ErrorKind::ValueTooLarge, "max_expanded_size");

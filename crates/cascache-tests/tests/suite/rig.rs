@@ -266,7 +266,10 @@ impl Db {
 
     /// Starts a read whose loader, if it runs, reads the row and then waits at `gate`.
     pub(crate) fn spawn_read(&self, cache: &Cache<u32>, key: &str, gate: &Gate) -> JoinHandle<u32> {
-        let (db, cache, key, gate) = (self.clone(), cache.clone(), key.to_owned(), gate.clone());
+        let db = self.clone();
+        let cache = cache.clone();
+        let key = key.to_owned();
+        let gate = gate.clone();
         tokio::spawn(async move { cache.get_or_load(&key, || gate.hold(db.load())).await.unwrap() })
     }
 

@@ -32,8 +32,10 @@ fn every_hook_of_a_fan_out_gets_every_event() {
 
 #[test]
 fn a_full_buffer_drops_and_counts() {
-    let ((arrive, arrived), blocked) = (mpsc::channel(), std::sync::Arc::new(Mutex::new(())));
-    let (stuck, lock) = (blocked.lock().unwrap(), blocked.clone());
+    let (arrive, arrived) = mpsc::channel();
+    let blocked = std::sync::Arc::new(Mutex::new(()));
+    let stuck = blocked.lock().unwrap();
+    let lock = blocked.clone();
     let slow = move |event: &Event<'_>| {
         arrive.send(event.kind()).unwrap();
         drop(lock.lock());
@@ -200,8 +202,9 @@ fn each_load_and_invalidation_has_a_span() {
 
 #[test]
 fn what_happens_to_a_connection_is_logged() {
-    let (log, server, sentinel) =
-        (Log::start(), Server::with_config("requirepass hunter2"), Sentinel::start());
+    let log = Log::start();
+    let server = Server::with_config("requirepass hunter2");
+    let sentinel = Sentinel::start();
     let changes = || {
         let text = log.text();
         let lines = text.lines().filter_map(|line| line.split_once(" cascache: "));
@@ -213,8 +216,8 @@ fn what_happens_to_a_connection_is_logged() {
                 .build(Client::Fred.connect(&url).await.store(Json))
                 .unwrap()
         };
-        let (plain, watched) =
-            (on(server.url().replace("//", "//:hunter2@")).await, on(sentinel.url()).await);
+        let plain = on(server.url().replace("//", "//:hunter2@")).await;
+        let watched = on(sentinel.url()).await;
         server.kill();
         plain.get("k").await.unwrap_err();
         server.restart();
@@ -240,16 +243,19 @@ fn what_happens_to_a_connection_is_logged() {
 
 #[test]
 fn loads_stores_and_invalidations_are_timed_and_levels_are_gauged() {
-    let (recorder, server, db) =
-        (PrometheusBuilder::new().build_recorder(), Server::start(), Db::default());
-    let (_guard, proxy) = (metrics::set_default_local_recorder(&recorder), Proxy::start(&server));
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let server = Server::start();
+    let db = Db::default();
+    let _guard = metrics::set_default_local_recorder(&recorder);
+    let proxy = Proxy::start(&server);
     let page = || recorder.handle().render();
     run(async {
         let redis = Client::Fred.connect(&proxy.url()).await;
         let near = || {
             Cache::builder("user").hooks(MetricsHooks::new()).build(redis.near(Json, 10)).unwrap()
         };
-        let (cache, twin) = (near(), near());
+        let cache = near();
+        let twin = near();
         cache.invalidate_many(&["ada", "bob"]).await.unwrap();
         cache.get_or_load("ada", || async { Err(()) }).await.unwrap_err();
         for cache in [&cache, &twin, &cache] {
@@ -289,7 +295,8 @@ fn loads_stores_and_invalidations_are_timed_and_levels_are_gauged() {
 
 #[test]
 fn hits_in_memory_are_not_timed() {
-    let (recorder, db) = (PrometheusBuilder::new().build_recorder(), Db::default());
+    let recorder = PrometheusBuilder::new().build_recorder();
+    let db = Db::default();
     let cache =
         Cache::builder("user").hooks(MetricsHooks::new()).build(MemoryStore::new(8)).unwrap();
     run(async { assert_eq!(db.read(&cache, "k").await, 0) });

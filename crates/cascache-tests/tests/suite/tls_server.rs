@@ -27,10 +27,8 @@ impl Identity {
     }
 
     pub(crate) fn issue(&self, name: &str) -> Self {
-        let (issuer, key) = (
-            Issuer::new(authority(), KeyPair::from_pem(&self.key).unwrap()),
-            KeyPair::generate().unwrap(),
-        );
+        let issuer = Issuer::new(authority(), KeyPair::from_pem(&self.key).unwrap());
+        let key = KeyPair::generate().unwrap();
         let certificate =
             CertificateParams::new([name.into()]).unwrap().signed_by(&key, &issuer).unwrap();
         Self { certificate: certificate.pem(), key: key.serialize_pem() }
@@ -90,7 +88,8 @@ impl TlsServer {
         clients: Clients,
         config: &str,
     ) -> Self {
-        let (port, files) = (free_port(), [authority.file(), own.file()]);
+        let port = free_port();
+        let files = [authority.file(), own.file()];
         let config = config.replace("<tls port>", &port.to_string());
         let launch = if config.starts_with("sentinel") {
             Server::try_sentinel
@@ -132,8 +131,8 @@ fn relay_config(authority: &Identity, own: &Identity, clients: Clients) -> Serve
 
 /// Runs until the sender is dropped.
 fn relay(port: u16, upstream: u16, config: ServerConfig) -> oneshot::Sender<()> {
-    let (listener, (stop, stopped)) =
-        (std::net::TcpListener::bind(("127.0.0.1", port)).unwrap(), oneshot::channel());
+    let listener = std::net::TcpListener::bind(("127.0.0.1", port)).unwrap();
+    let (stop, stopped) = oneshot::channel();
     listener.set_nonblocking(true).unwrap();
     let acceptor = tokio_rustls::TlsAcceptor::from(Arc::new(config));
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();

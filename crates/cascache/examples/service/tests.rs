@@ -16,10 +16,10 @@ struct Replica {
 
 impl Replica {
     async fn start(database: &str, redis_url: Option<String>) -> Self {
-        let (listener, (stop, stopped)) =
-            (TcpListener::bind("127.0.0.1:0").await.unwrap(), oneshot::channel());
-        let (address, metrics) =
-            (listener.local_addr().unwrap(), PrometheusBuilder::new().build_recorder().handle());
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let (stop, stopped) = oneshot::channel();
+        let address = listener.local_addr().unwrap();
+        let metrics = PrometheusBuilder::new().build_recorder().handle();
         let serving =
             serve(listener, Database::open(database).unwrap(), redis_url, metrics, async {
                 stopped.await.unwrap()
@@ -29,8 +29,8 @@ impl Replica {
 
     /// The status and the body of the response.
     async fn request(&self, line: &str, body: &str) -> (u16, String) {
-        let (mut socket, mut response) =
-            (TcpStream::connect(self.address).await.unwrap(), String::new());
+        let mut socket = TcpStream::connect(self.address).await.unwrap();
+        let mut response = String::new();
         let head = format!(
             "{line} HTTP/1.0\r\ncontent-type: application/json\r\ncontent-length: {}",
             body.len()
@@ -68,10 +68,12 @@ async fn one_replica_needs_no_server() {
 
 #[tokio::test]
 async fn a_write_through_one_replica_is_read_from_the_other_at_once() {
-    let (redis, folder) = (Server::start(), tempfile::tempdir().unwrap());
+    let redis = Server::start();
+    let folder = tempfile::tempdir().unwrap();
     let database = folder.path().join("products.sqlite");
     let start = || Replica::start(database.to_str().unwrap(), Some(redis.url()));
-    let (writer, reader) = (start().await, start().await);
+    let writer = start().await;
+    let reader = start().await;
     each_write_is_read_at_once(&writer, &reader).await;
     assert_eq!(redis.run(&["EXISTS", "cas:v1:gen:7:product:1"]), "1", "the reads were cached");
     tokio::join!(writer.stop(), reader.stop());

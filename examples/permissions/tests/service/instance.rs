@@ -21,8 +21,8 @@ impl Instance {
 
     /// The body of the response, which must be a success.
     pub fn request(&self, line: &str) -> String {
-        let (mut socket, mut response) =
-            (TcpStream::connect(&self.address).unwrap(), String::new());
+        let mut socket = TcpStream::connect(&self.address).unwrap();
+let mut response = String::new();
         socket.write_all(format!("{line} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
         socket.read_to_string(&mut response).unwrap();
         assert_eq!(&response[9..12], "200", "{line}");

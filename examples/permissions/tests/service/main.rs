@@ -19,7 +19,8 @@ const MAX_LAG: Duration = Duration::from_secs(5);
 fn grant_and_revoke(instances: &[Instance; 2], revoked: &AtomicU32) {
     instances[0].request("PUT /groups/0");
     for round in 1..=ROUNDS {
-        let (writer, other) = (&instances[round as usize % 2], &instances[1 - round as usize % 2]);
+        let writer = &instances[round as usize % 2];
+let other = &instances[1 - round as usize % 2];
         writer.request(&format!("PUT /groups/{round}"));
         writer.request(&format!("PUT /groups/{round}/grants/{round}"));
         for user in 0..USERS {
@@ -37,7 +38,8 @@ fn grant_and_revoke(instances: &[Instance; 2], revoked: &AtomicU32) {
 
 #[test]
 fn no_revoked_permission_is_granted() {
-    let (postgres, redis) = (Postgres::start(), Server::start());
+    let postgres = Postgres::start();
+let redis = Server::start();
     let instances = [(); 2].map(|()| Instance::start(&postgres.url(), &redis.url()));
     let revoked = AtomicU32::new(0);
     thread::scope(|scope| {
@@ -66,7 +68,8 @@ fn no_revoked_permission_is_granted() {
 
 #[test]
 fn a_permission_that_is_revoked_by_psql_or_by_a_cascade_ends() {
-    let (postgres, redis) = (Postgres::start(), Server::start());
+    let postgres = Postgres::start();
+let redis = Server::start();
     let instances = [(); 2].map(|()| Instance::start(&postgres.url(), &redis.url()));
     for revoke in [
         "DELETE FROM grants",

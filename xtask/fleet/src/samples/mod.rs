@@ -86,7 +86,8 @@ pub async fn open(url: &str) -> Result<()> {
     let redis = Redis::connect(url).await?;
     let Samples { caches, values, integers, floats, sets } = Samples::new(&redis)?;
     for cache in caches {
-        let (name, found) = (cache.namespace(), cache.get_many(&KEYS).await?.found);
+        let name = cache.namespace();
+        let found = cache.get_many(&KEYS).await?.found;
         ensure!(KEYS.iter().all(|key| found.get(*key) == Some(&value(key))), "`{name}` is lost");
 
         cache.invalidate(HELD).await?;

@@ -8,7 +8,8 @@ const UNIT: f64 = 170.0;
 const ROW: usize = 28;
 
 pub(super) fn draw(results: &[(Work, f64)]) -> String {
-    let (height, one) = (ROW * results.len() + 70, LEFT + UNIT);
+    let height = ROW * results.len() + 70;
+    let one = LEFT + UNIT;
     let mut svg = format!(
         "<svg xmlns='http://www.w3.org/2000/svg' viewBox='0 0 860 {height}' font-family='sans-serif' font-size='13'>\n\
          <rect width='100%' height='100%' fill='white'/>\n\
@@ -19,7 +20,8 @@ pub(super) fn draw(results: &[(Work, f64)]) -> String {
         height - 10,
     );
     for (row, (work, ratio)) in results.iter().enumerate() {
-        let (top, limit) = (42 + row * ROW, work.limit.unwrap_or(0.0));
+        let top = 42 + row * ROW;
+        let limit = work.limit.unwrap_or(0.0);
         let label = format!("{}, against {}", work.name, work.against).replace('`', "");
         svg += &format!(
             "<text x='{}' y='{text}' text-anchor='end'>{label}</text>\n\

@@ -54,7 +54,8 @@ impl Derived {
 }
 
 pub(super) async fn sources_and_keys(bench: &mut Comparisons<'_>) -> Result<()> {
-    let (server, count) = (Server::start(), bench.scaled(400_000));
+    let server = Server::start();
+    let count = bench.scaled(400_000);
     let redis = Redis::connect(&server.url()).await?;
     let near = Derived::warm(|| redis.near(Json, 2 * KEYS)).await?;
     // With 10,000 keys, the copies and their sources no longer fit the processor's second-level cache.
@@ -64,7 +65,8 @@ pub(super) async fn sources_and_keys(bench: &mut Comparisons<'_>) -> Result<()> 
             async || timed(1, count, move |index| read(near.sources[0], key(index % keys))).await;
         bench.compare(work.within(5.0), async || near.hits(keys, count).await, plain).await;
     }
-    let (store, few) = (Derived::warm(|| redis.store(Json)).await?, count / 200);
+    let store = Derived::warm(|| redis.store(Json)).await?;
+    let few = count / 200;
     let on_store = work("Derived Redis hit, 3 sources", "a plain Redis hit");
     bench
         .compare(

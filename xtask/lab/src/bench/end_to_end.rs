@@ -21,7 +21,8 @@ pub(super) fn run(plan: &Plan) -> Result<String> {
     for topology in [Topology::CacheAside, Topology::Store, Topology::Near] {
         let server = Server::start();
         let job = Job::new(topology, Client::Fred, Workload::Throughput, server.url(), plan.seed);
-        let (start, fleet) = (Instant::now(), Fleet::start(job, 5)?);
+        let start = Instant::now();
+        let fleet = Fleet::start(job, 5)?;
         std::thread::sleep(Duration::from_secs(if plan.depth == Depth::Quick { 6 } else { 30 }));
         let seconds = start.elapsed().as_secs_f64();
         let mut totals = fleet.finish()?;

@@ -151,7 +151,8 @@ impl Plain {
     }
 
     pub(super) async fn set(&self, key: &str) {
-        let (name, json) = (Self::name(key), serde_json::to_vec(&value()).expect("JSON"));
+        let name = Self::name(key);
+        let json = serde_json::to_vec(&value()).expect("JSON");
         match self {
             Self::Fred(it) => it
                 .set(name, Bytes::from(json), Some(Expiration::EX(600)), None, false)

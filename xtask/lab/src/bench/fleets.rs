@@ -68,7 +68,8 @@ fn run(
     length: Duration,
 ) -> Result<Figures> {
     let server = Server::start();
-    let (proxy, mut urls) = (Proxy::start(&server), vec![server.url(); nodes]);
+    let proxy = Proxy::start(&server);
+    let mut urls = vec![server.url(); nodes];
     if first == FirstNode::Stalls {
         urls[0] = proxy.url();
     }
@@ -78,7 +79,8 @@ fn run(
     let mut next_line = || anyhow::Ok(lines.next().context("the worker has ended early")??);
 
     next_line()?;
-    let (before, start) = (Cpu::now(&server), Instant::now());
+    let before = Cpu::now(&server);
+    let start = Instant::now();
     proxy.set(Traffic::Silent);
     next_line()?;
     let redis_cores = Cpu::now(&server).since(before).server / start.elapsed().as_nanos() as f64;

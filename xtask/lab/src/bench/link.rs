@@ -10,7 +10,8 @@ use cascache_testkit::servers::Server;
 
 /// The URL of a relay to `server` that adds `delay` to each round trip. It lasts as long as the process.
 pub(super) fn delayed(server: &Server, delay: Duration) -> io::Result<String> {
-    let (listener, port) = (TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?, server.port());
+    let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0))?;
+    let port = server.port();
     let url = format!("redis://{}", listener.local_addr()?);
     thread::spawn(move || listener.incoming().try_for_each(|client| relay(client?, port, delay)));
     Ok(url)
@@ -19,7 +20,8 @@ pub(super) fn delayed(server: &Server, delay: Duration) -> io::Result<String> {
 fn relay(mut client: TcpStream, port: u16, delay: Duration) -> io::Result<()> {
     let mut server = TcpStream::connect((Ipv4Addr::LOCALHOST, port))?;
     [&client, &server].into_iter().try_for_each(|socket| socket.set_nodelay(true))?;
-    let (mut requests, mut upstream) = (client.try_clone()?, server.try_clone()?);
+    let mut requests = client.try_clone()?;
+    let mut upstream = server.try_clone()?;
     thread::spawn(move || io::copy(&mut requests, &mut upstream));
 
     let (send, replies) = mpsc::channel();

@@ -83,8 +83,9 @@ fn bare_quick_cache() -> impl AsyncFn(usize) -> f64 {
 }
 
 pub(super) async fn state(bench: &mut Comparisons<'_>) -> Result<()> {
-    let (count, bare, options) =
-        (bench.scaled(200_000), bare_quick_cache(), Options::new().expiry(Expiry::After(TTL)));
+    let count = bench.scaled(200_000);
+    let bare = bare_quick_cache();
+    let options = Options::new().expiry(Expiry::After(TTL));
     let values = leak(Values::new(options.clone())?);
     let local_set =
         async || timed(1, count, move |index| async move { values.set(key(index), value()) }).await;
@@ -138,7 +139,8 @@ pub(super) async fn state(bench: &mut Comparisons<'_>) -> Result<()> {
 }
 
 pub(super) async fn floors_and_codecs(bench: &mut Comparisons<'_>) -> Result<()> {
-    let (count, bare) = (bench.scaled(200_000), bare_quick_cache());
+    let count = bench.scaled(200_000);
+    let bare = bare_quick_cache();
     let memory = warm(MemoryStore::new(2 * KEYS)).await?;
     let floor = work("`MemoryStore` hit", "bare quick_cache, no TTL");
     bench.compare(floor, async || hits(memory, 1, count).await, async || bare(count).await).await;
@@ -152,7 +154,8 @@ pub(super) async fn floors_and_codecs(bench: &mut Comparisons<'_>) -> Result<()>
         )
         .await;
 
-    let (user, json) = (User::clone(&value()), serde_json::to_string(&value())?);
+    let user = User::clone(&value());
+    let json = serde_json::to_string(&value())?;
     codec(bench, "MessagePack", MessagePack, user.clone()).await?;
     codec(bench, "Cbor", Cbor, user.clone()).await?;
     codec(bench, "Protobuf", Protobuf, user.clone()).await?;
@@ -177,8 +180,10 @@ async fn codec<V: Send + Sync + 'static>(
         })
         .await
     }
-    let (count, codec, sample, user) =
-        (bench.scaled(20_000), leak(codec), leak(sample), leak(value()));
+    let count = bench.scaled(20_000);
+    let codec = leak(codec);
+    let sample = leak(sample);
+    let user = leak(value());
     let name = format!("`{name}`, encode and decode, {} B", codec.encode(sample)?.len());
     let work = work(name, format!("`Json`, {} B", Json.encode(user)?.len()));
     bench

@@ -19,7 +19,8 @@ where
     F: Fn(usize) -> Fut + Copy + Send + 'static,
     Fut: Future<Output: Sized> + Send,
 {
-    let (each, start) = (count.div_ceil(tasks), Instant::now());
+    let each = count.div_ceil(tasks);
+    let start = Instant::now();
     let task = |task: usize| async move {
         for index in task * each..(task + 1) * each {
             black_box(operation(index).await);
@@ -29,7 +30,8 @@ where
     let runtime = tokio::runtime::Handle::current();
     let spawn = |index| match tasks {
         2 => tokio::task::spawn_blocking({
-            let (runtime, task) = (runtime.clone(), task(index));
+            let runtime = runtime.clone();
+            let task = task(index);
             move || runtime.block_on(task)
         }),
         _ => tokio::spawn(task(index)),
@@ -47,7 +49,8 @@ pub(super) async fn in_pairs<T>(
     mut theirs: impl AsyncFnMut() -> T,
 ) -> (Vec<T>, Vec<T>) {
     let pairs = if plan.depth == Depth::Quick { 7 } else { 21 };
-    let (mut our_runs, mut their_runs) = (Vec::new(), Vec::new());
+    let mut our_runs = Vec::new();
+    let mut their_runs = Vec::new();
     for pair in 0..=pairs {
         if pair % 2 == 0 {
             our_runs.push(ours().await);

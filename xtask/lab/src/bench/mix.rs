@@ -53,7 +53,9 @@ impl Side {
 
     async fn read(self, key: &str) {
         match self {
-            Self::Cascache(cache) => drop(read(cache, key).await),
+            Self::Cascache(cache) => {
+                read(cache, key).await;
+            }
             Self::CacheAside(plain) if plain.get(key).await.is_none() => plain.set(key).await,
             Self::CacheAside(_) => {}
         }
@@ -81,7 +83,9 @@ async fn run(sides: &[Side], one_write_in: u32) -> (f64, Vec<f64>) {
     let end = Instant::now() + RUN;
     let task = |&side: &Side| {
         tokio::spawn(async move {
-            let (mut random, mut operations, mut times) = (fastrand::Rng::new(), 0, Vec::new());
+            let mut random = fastrand::Rng::new();
+            let mut operations = 0;
+            let mut times = Vec::new();
             while let start = Instant::now()
                 && start < end
             {
@@ -107,9 +111,11 @@ async fn run(sides: &[Side], one_write_in: u32) -> (f64, Vec<f64>) {
 
 /// Operations a second, and the CPU for each in this process and in the server.
 async fn measure(server: &Server, sides: &[Side], one_write_in: u32) -> [f64; 3] {
-    let (cpu, start) = (Cpu::now(server), Instant::now());
+    let cpu = Cpu::now(server);
+    let start = Instant::now();
     let (operations, _) = run(sides, one_write_in).await;
-    let (rate, used) = (operations / start.elapsed().as_secs_f64(), Cpu::now(server).since(cpu));
+    let rate = operations / start.elapsed().as_secs_f64();
+    let used = Cpu::now(server).since(cpu);
     [rate, used.client / operations, used.server / operations]
 }
 

@@ -19,15 +19,14 @@ use fleet::Client;
 
 pub(super) async fn against_fred(bench: &mut Comparisons<'_>) -> Result<()> {
     let server = Server::start();
-    let (redis, plain) =
-        (Redis::connect(&server.url()).await?, Plain::warm(Client::Fred, &server.url()).await?);
-    let (cache, count) = (warm(redis.store(Json)).await?, bench.scaled(3_000));
+    let redis = Redis::connect(&server.url()).await?;
+    let plain = Plain::warm(Client::Fred, &server.url()).await?;
+    let cache = warm(redis.store(Json)).await?;
+    let count = bench.scaled(3_000);
 
     for (tasks, times, limit) in [(1, 1, 1.2), (8, 4, 1.2), (32, 8, 1.2), (256, 16, 0.7)] {
-        let (name, count) = (
-            format!("Redis hit, {tasks} task{}", if tasks == 1 { "" } else { "s" }),
-            times * count,
-        );
+        let name = format!("Redis hit, {tasks} task{}", if tasks == 1 { "" } else { "s" });
+        let count = times * count;
         let work = work(name, "fred GET").within(limit);
         bench
             .compare(
@@ -120,10 +119,11 @@ pub(super) async fn three_nodes(server: &Server) -> Result<&'static [Cache<Value
 
 pub(super) async fn near(bench: &mut Comparisons<'_>) -> Result<()> {
     let server = Server::start();
-    let (nodes, plain) =
-        (three_nodes(&server).await?, Plain::warm(Client::Fred, &server.url()).await?);
-    let (near, memory, count) =
-        (&nodes[0], warm(MemoryStore::new(2 * KEYS)).await?, bench.scaled(2_000));
+    let nodes = three_nodes(&server).await?;
+    let plain = Plain::warm(Client::Fred, &server.url()).await?;
+    let near = &nodes[0];
+    let memory = warm(MemoryStore::new(2 * KEYS)).await?;
+    let count = bench.scaled(2_000);
     fill(near, &keys(0, KEYS), &value()).await;
     let near_hits = async || hits(near, 1, 200 * count).await;
     bench
@@ -167,9 +167,10 @@ pub(super) async fn near(bench: &mut Comparisons<'_>) -> Result<()> {
 }
 
 pub(super) async fn other_set_ups(bench: &mut Comparisons<'_>) -> Result<()> {
-    let (server, count) = (Server::start(), bench.scaled(2_000));
-    let (redis, plain) =
-        (Redis::connect(&server.url()).await?, Plain::warm(Client::Fred, &server.url()).await?);
+    let server = Server::start();
+    let count = bench.scaled(2_000);
+    let redis = Redis::connect(&server.url()).await?;
+    let plain = Plain::warm(Client::Fred, &server.url()).await?;
     let local_bytes =
         warm(Composed::new(QuickCacheProvider::new(64 << 20), Json).gen_store(redis.gen_store()))
             .await?;
@@ -191,10 +192,8 @@ pub(super) async fn other_set_ups(bench: &mut Comparisons<'_>) -> Result<()> {
     let on_redis_rs = warm(Client::RedisRs.to(&server.url()).connect().await?.store(Json)).await?;
     let redis_rs = Plain::warm(Client::RedisRs, &server.url()).await?;
     let cluster = Cluster::start();
-    let (on_cluster, plain) = (
-        warm(Redis::connect(&cluster.url()).await?.store(Json)).await?,
-        Plain::warm(Client::Fred, &cluster.url()).await?,
-    );
+    let on_cluster = warm(Redis::connect(&cluster.url()).await?.store(Json)).await?;
+    let plain = Plain::warm(Client::Fred, &cluster.url()).await?;
     for (tasks, count, load) in [(1, count, "1 task"), (256, 16 * count, "256 tasks")] {
         let rs = work(format!("Redis hit on redis-rs, {load}"), "redis-rs GET");
         bench
@@ -235,7 +234,8 @@ impl Provider for NoMultiGet {
 }
 
 pub(super) async fn batch_entries(bench: &mut Comparisons<'_>) -> Result<()> {
-    let (server, count) = (Server::start(), bench.scaled(200));
+    let server = Server::start();
+    let count = bench.scaled(200);
     let redis = Redis::connect(&server.url()).await?;
     let stores: [(_, &dyn Fn() -> Composed<Json>); 3] = [
         ("all local", &|| Composed::new(QuickCacheProvider::new(64 << 20), Json)),
@@ -270,13 +270,14 @@ pub(super) async fn latency(plan: &Plan) -> Result<String> {
         read: impl Fn(usize) -> Fut + Send + 'static,
     ) -> Vec<f64> {
         let offers = tokio::spawn(async move {
-            let (mut tick, mut reads) =
-                (tokio::time::interval(Duration::from_millis(1)), Vec::new());
+            let mut tick = tokio::time::interval(Duration::from_millis(1));
+            let mut reads = Vec::new();
             for index in 0..millis * EACH_MILLISECOND {
                 if index.is_multiple_of(EACH_MILLISECOND) {
                     tick.tick().await;
                 }
-                let (offered, read) = (Instant::now(), read(index));
+                let offered = Instant::now();
+                let read = read(index);
                 reads.push(tokio::spawn(async move {
                     read.await;
                     offered.elapsed().as_nanos() as f64
@@ -292,11 +293,12 @@ pub(super) async fn latency(plan: &Plan) -> Result<String> {
     }
 
     let server = Server::start();
-    let (redis, plain) =
-        (Redis::connect(&server.url()).await?, Plain::warm(Client::Fred, &server.url()).await?);
-    let (store, near) = (warm(redis.store(Json)).await?, warm(redis.near(Json, 2 * KEYS)).await?);
-    let (millis, mut times) =
-        (if plan.depth == Depth::Quick { 150 } else { 700 }, [const { Vec::new() }; 3]);
+    let redis = Redis::connect(&server.url()).await?;
+    let plain = Plain::warm(Client::Fred, &server.url()).await?;
+    let store = warm(redis.store(Json)).await?;
+    let near = warm(redis.near(Json, 2 * KEYS)).await?;
+    let millis = if plan.depth == Depth::Quick { 150 } else { 700 };
+    let mut times = [const { Vec::new() }; 3];
     for _ in 0..7 {
         times[0].extend(offer(millis, move |index| plain.get(key(index))).await);
         times[1].extend(offer(millis, move |index| read(store, key(index))).await);

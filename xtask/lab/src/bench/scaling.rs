@@ -21,9 +21,11 @@ async fn with_100_000_keys(store: impl IntoStore<Value>) -> Result<&'static Cach
 }
 
 pub(super) async fn tenfold(bench: &mut Comparisons<'_>) -> Result<()> {
-    let (server, crowded) = (Server::start(), Server::start());
+    let server = Server::start();
+    let crowded = Server::start();
     let redis = Redis::connect(&server.url()).await?;
-    let (usual, count) = (warm(redis.store(Json)).await?, bench.scaled(2_000));
+    let usual = warm(redis.store(Json)).await?;
+    let count = bench.scaled(2_000);
     let many = with_100_000_keys(Redis::connect(&crowded.url()).await?.store(Json)).await?;
     let in_memory = (
         warm(MemoryStore::new(2 * KEYS)).await?,
@@ -38,8 +40,8 @@ pub(super) async fn tenfold(bench: &mut Comparisons<'_>) -> Result<()> {
         bench.compare(work, among_many, async || hits(few, 1, count).await).await;
     }
 
-    let (large, mut user) =
-        (leak(Cache::builder("large").build(redis.store(Json))?), User::clone(&value()));
+    let large = leak(Cache::builder("large").build(redis.store(Json))?);
+    let mut user = User::clone(&value());
     user.about += &"x".repeat(2_160);
     fill(large, &keys(0, KEYS), &Arc::new(user)).await;
     let larger = work("Redis hit of 2,400 bytes", "240 bytes").within(10.0);

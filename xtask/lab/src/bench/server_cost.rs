@@ -27,12 +27,11 @@ async fn invalidations(cache: &'static Cache<Value>, count: usize) {
 }
 
 pub(super) async fn cpu(plan: &Plan) -> Result<String> {
-    let (server, few) = (Server::start(), if plan.depth == Depth::Quick { 3_000 } else { 10_000 });
-    let (redis, plain, many) = (
-        Redis::connect(&server.url()).await?,
-        Plain::warm(Client::Fred, &server.url()).await?,
-        20 * few,
-    );
+    let server = Server::start();
+    let few = if plan.depth == Depth::Quick { 3_000 } else { 10_000 };
+    let redis = Redis::connect(&server.url()).await?;
+    let plain = Plain::warm(Client::Fred, &server.url()).await?;
+    let many = 20 * few;
     let store = warm(redis.store(Json)).await?;
     let mut table = Table::new(&["Operation", "Redis CPU"]);
     let mut row = |name: &str, nanos: f64| table.row(&[name, &time(nanos)]);

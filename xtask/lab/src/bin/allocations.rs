@@ -34,7 +34,8 @@ async fn count(name: &str, cache: Cache<u64>) -> Result<()> {
     for _ in 0..100 {
         read().await?;
     }
-    let (misses, region) = (cache.stats().misses, Region::new(ALLOCATOR));
+    let misses = cache.stats().misses;
+    let region = Region::new(ALLOCATOR);
     for _ in 0..HITS {
         read().await?;
     }

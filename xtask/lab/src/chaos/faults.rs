@@ -209,8 +209,8 @@ impl Fault {
     }
 
     fn disturb(self, proxy: &Proxy, server: &Server, dice: &mut Dice) -> u64 {
-        let (trips, connections) =
-            (proxy.round_trips(), number(server, "total_connections_received"));
+        let trips = proxy.round_trips();
+        let connections = number(server, "total_connections_received");
         proxy.set(match self {
             Self::Cut if dice.random.bool() => Traffic::Refused,
             Self::Cut => Traffic::Silent,
@@ -240,7 +240,8 @@ impl Fault {
               if redis.call('GETRANGE', key, 2, 2) == 'H' and redis.call('PTTL', key) < 3900 then holds = holds + 1 end
             end
             return holds";
-        let (end, mut orphaned_holds) = (Instant::now() + dice.length, 0);
+        let end = Instant::now() + dice.length;
+        let mut orphaned_holds = 0;
         // A kill may miss every write, so it goes on until one has not.
         while Instant::now() < end
             || (self == Self::KilledClients
@@ -299,7 +300,8 @@ impl Dice {
     }
 
     fn repeat(&mut self, mut fault: impl FnMut(&mut Self) -> u64) -> u64 {
-        let (end, mut fired) = (Instant::now() + self.length, 0);
+        let end = Instant::now() + self.length;
+        let mut fired = 0;
         while Instant::now() < end {
             fired += fault(self);
         }

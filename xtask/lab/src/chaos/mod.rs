@@ -44,7 +44,10 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
         "Errors",
         "Stale reads",
     ]);
-    let (mut rows, mut operations, mut stale_reads, mut failures) = (0, 0, 0, Vec::new());
+    let mut rows = 0;
+    let mut operations = 0;
+    let mut stale_reads = 0;
+    let mut failures = Vec::new();
     let mut summaries = Vec::<Summary>::new();
     let mut blameless_audits = 0;
     for scenario in scenarios::all(plan.depth) {

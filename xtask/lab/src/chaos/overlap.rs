@@ -135,8 +135,11 @@ impl Deployment {
 
     /// Takes data, scripts, room or connections from the servers.
     pub(super) fn harm_data(victims: &[&Server], random: &mut Rng) {
-        let on_all =
-            |command: &str| victims.iter().for_each(|server| drop(attempt(server, command)));
+        let on_all = |command: &str| {
+            for server in victims {
+                let _ = attempt(server, command);
+            }
+        };
         match random.u8(..8) {
             0 => on_all("FLUSHALL"),
             1 | 2 => on_all("SCRIPT FLUSH"),
@@ -178,7 +181,9 @@ impl Deployment {
             }
             Self::Sentinel(sentinel) => {
                 attempt(sentinel.sentinel(), "CLIENT KILL USER default");
-                victims.iter().for_each(|server| drop(attempt(server, "CLIENT PAUSE 400 WRITE")));
+                for server in victims {
+                    let _ = attempt(server, "CLIENT PAUSE 400 WRITE");
+                }
                 pause(random, 400..401);
             }
             Self::Cluster(cluster) => {

@@ -66,7 +66,8 @@ pub(super) fn run(plan: &Plan, length: Duration) -> Result<()> {
             length / 3,
         ),
     ];
-    let (mut operations, mut failures) = (0, Vec::new());
+    let mut operations = 0;
+    let mut failures = Vec::new();
     for (name, start, fleets, length) in stages {
         let random = random.fork();
         if !plan.includes(name) {
@@ -149,7 +150,8 @@ fn run_stage(
         Fleet::of(job, &members())
     };
     let mut fleets = kinds.iter().enumerate().map(start).collect::<Result<Vec<_>>>()?;
-    let (schedule, victims) = (Schedule::default(), &deployment.victims());
+    let schedule = Schedule::default();
+    let victims = &deployment.victims();
     let rows = (0..kinds.len())
         .flat_map(|fleet| (0..10).map(move |key| format!("cas:v1:gen:4:{fleet}row:{key}")));
     let hot_keys: Vec<_> =
@@ -170,7 +172,9 @@ fn run_stage(
             })
         });
         let mut harm_and_check = || {
-            let (end, mut most_keys, mut stale_reads) = (Instant::now() + length, 0, 0);
+            let end = Instant::now() + length;
+            let mut most_keys = 0;
+            let mut stale_reads = 0;
             while Instant::now() < end && stale_reads == 0 {
                 pause(&mut random, 500..8_000);
                 let fleet = random.usize(..fleets.len());
@@ -199,10 +203,10 @@ fn members() -> Vec<(Build, Duty)> {
 }
 
 fn harm_worker(fleet: &mut Fleet, random: &mut Rng) -> Result<()> {
-    match random.bool() {
-        true => fleet.replace(fleet.size() - 1),
-        false => fleet
-            .freeze(random.usize(..fleet.size()), Duration::from_millis(random.u64(100..2_000))),
+    if random.bool() {
+        fleet.replace(fleet.size() - 1)
+    } else {
+        fleet.freeze(random.usize(..fleet.size()), Duration::from_millis(random.u64(100..2_000)))
     }
 }
 

@@ -67,7 +67,8 @@ fn address_of(server: &Server) -> Result<ConnectionAddr, Error> {
     if let Some(path) = server.socket() {
         return Ok(ConnectionAddr::Unix(path.to_owned()));
     }
-    let (host, port) = (server.host().to_owned(), server.port());
+    let host = server.host().to_owned();
+    let port = server.port();
     match server.uses_tls() {
         false => Ok(ConnectionAddr::Tcp(host, port)),
         true if cfg!(feature = "tls") => {

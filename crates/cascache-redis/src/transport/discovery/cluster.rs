@@ -19,7 +19,8 @@ const INTERVAL: Duration = Duration::from_secs(1);
 pub(super) async fn follow(context: &Context, topology: impl Fn() -> Option<Arc<Topology>>) {
     let seeds = &context.dialer.target.seeds;
     let mut nodes = Nodes(seeds.iter().cloned().map(Directory::at).collect());
-    let (mut requests, mut is_first) = (context.refresh_requests(), true);
+    let mut requests = context.refresh_requests();
+    let mut is_first = true;
     loop {
         let found = match nodes.look_up(context).await {
             // Going back to the view of a node that is cut off would undo a failover.

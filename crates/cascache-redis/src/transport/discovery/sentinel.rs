@@ -30,10 +30,12 @@ pub(super) async fn follow(
     topology: impl Fn() -> Option<Arc<Topology>>,
 ) {
     let seeds = &context.dialer.target.seeds;
-    let (votes, start) = (Mutex::new(Votes::new(seeds.len())), Instant::now());
+    let votes = Mutex::new(Votes::new(seeds.len()));
+    let start = Instant::now();
     // Returns `None` when the work is over.
     let count = |place: usize, vote: Vote| {
-        let (topology, mut votes) = (topology()?, votes.lock());
+        let topology = topology()?;
+        let mut votes = votes.lock();
         votes.votes[place] = vote;
         *context.confirmed_primary.lock() = votes.majority().cloned();
         if let Some(primary) = votes.decide(start.elapsed()) {
@@ -59,7 +61,8 @@ async fn poll(
     service: &str,
     count: impl Fn(Vote) -> Option<()>,
 ) -> Option<()> {
-    let (mut requests, mut interval) = (context.refresh_requests(), FIRST_WAIT);
+    let mut requests = context.refresh_requests();
+    let mut interval = FIRST_WAIT;
     loop {
         let mut answer = pin!(ask(context, &mut sentinel, service));
         let answer = match timeout_while_running(SILENCE, &mut answer).await {
@@ -91,7 +94,8 @@ async fn ask(context: &Context, sentinel: &mut Directory, service: &str) -> Resu
 
 /// After a forced failover the old primary reports no fault, so only a Sentinel can tell.
 async fn listen_for_switches(context: &Context) {
-    let (dialer, on_switch) = (&context.dialer, |_: &str, _: &[u8]| context.refresh_topology());
+    let dialer = &context.dialer;
+    let on_switch = |_: &str, _: &[u8]| context.refresh_topology();
     for sentinel in dialer.target.seeds.iter().cycle() {
         dialer
             .listen(sentinel, Purpose::Directory, Channels::only("+switch-master"), &on_switch)

@@ -169,8 +169,8 @@ impl Pipeline {
 
 /// Calls that repeat another add nothing to it.
 fn load_of(requests: &[Request], places: &[Place]) -> Load {
-    let (mut load, mut places) =
-        (Load { requests: requests.len(), weight: 0, reads: 0 }, places.iter());
+    let mut load = Load { requests: requests.len(), weight: 0, reads: 0 };
+    let mut places = places.iter();
     for request in requests {
         let value_weight = request.sizes.as_ref().map_or(0, |sizes| sizes.weight());
         for (call, place) in request.calls.iter().zip(&mut places) {
@@ -218,7 +218,8 @@ fn reply_to_each(
 /// If the error `line` says how `call` must be made instead, changes it so.
 fn follow_redirect(call: &mut Call, line: &str, cluster_node: Option<&Address>) -> bool {
     let mut words = line.split(' ');
-    let (code, target) = (words.next(), words.nth(1).and_then(Address::parse));
+    let code = words.next();
+    let target = words.nth(1).and_then(Address::parse);
     match (code, target.zip(cluster_node).map(|(target, node)| Box::new(target.or_host_of(node)))) {
         (Some("NOSCRIPT"), _) => call.script_by = ScriptBy::Source,
         (Some("ASK"), Some(target)) => call.route = Route::Ask(target),

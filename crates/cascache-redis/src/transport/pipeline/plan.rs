@@ -63,8 +63,10 @@ impl Plan {
             shortcuts,
             tokens: TokenSequence::default(),
         };
-        let (mut reads, mut reserving, mut alone, mut groups) =
-            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+        let mut reads = Vec::new();
+        let mut reserving = Vec::new();
+        let mut alone = Vec::new();
+        let mut groups = Vec::new();
         for (at, call) in calls.iter().enumerate() {
             match &call.op.action {
                 _ if matches!(plan.places[at], Place::SameAs(_)) => {}
@@ -106,7 +108,8 @@ impl Plan {
     }
 
     fn add_alone(&mut self, at: usize, calls: &[&Call]) {
-        let (call, key) = (calls[at], calls[at].op.key.clone());
+        let call = calls[at];
+        let key = calls[at].op.key.clone();
         if call.is_asking() {
             self.push(Command::bare("ASKING"));
         }

@@ -50,8 +50,8 @@ pub(super) async fn only_a_write_of_unknown_outcome_keeps_its_holds(rig: Rig) {
 }
 
 pub(super) async fn a_cache_that_fails_is_named_and_costs_the_others_nothing(rig: Rig) {
-    let ((reader, writer), closed) =
-        (rig.apps().await, rig.build::<u32>(rig.named("closed")).await);
+    let (reader, writer) = rig.apps().await;
+    let closed = rig.build::<u32>(rig.named("closed")).await;
     closed.close().await.unwrap();
     let changes = || {
         let mut changes = Changes::new();

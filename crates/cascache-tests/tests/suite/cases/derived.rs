@@ -36,7 +36,8 @@ pub(super) async fn a_derived_value_ends_with_any_of_its_sources(rig: Rig) {
 }
 
 pub(super) async fn a_source_that_changes_during_the_load_ends_the_value(rig: Rig) {
-    let ((a, b), gate) = (rig.apps().await, Gate::default());
+    let (a, b) = rig.apps().await;
+    let gate = Gate::default();
     let late = a.spawn_rights("ada", &gate);
     gate.reached().await;
     let row = rig.db.commit();
@@ -57,7 +58,8 @@ pub(super) async fn a_source_that_changes_during_the_load_ends_the_value(rig: Ri
 pub(super) async fn a_caller_who_joins_a_running_load_checks_its_sources(rig: Rig) {
     let (a, b) = rig.apps().await;
     for (user, changes) in [("unchanged", false), ("changed", true)] {
-        let (gate, misses) = (Gate::default(), a.rights.stats().misses);
+        let gate = Gate::default();
+        let misses = a.rights.stats().misses;
         let leader = a.spawn_rights(user, &gate);
         gate.reached().await;
         if changes {
@@ -75,7 +77,8 @@ pub(super) async fn a_caller_who_joins_a_running_load_checks_its_sources(rig: Ri
 }
 
 pub(super) async fn an_unstorable_result_serves_no_caller_who_came_during_its_load(rig: Rig) {
-    let ((a, b), gate) = (rig.apps().await, Gate::default());
+    let (a, b) = rig.apps().await;
+    let gate = Gate::default();
     let write = async || {
         let leader = a.spawn_rights("ada", &gate);
         gate.reached().await;
@@ -153,12 +156,18 @@ pub(super) async fn a_read_that_gives_no_value_is_a_source_too(rig: Rig) {
     let pages = rig.build::<u32>(rig.named("page").source(&app.rights)).await;
     for key in ["no row", "failed", "cancelled", "failed within"] {
         let derived = pages.get_or_derive(key, async |sources| {
-            let (users, gate) = (&app.users, Gate::default());
+            let users = &app.users;
+            let gate = Gate::default();
             match key {
                 "no row" => {
-                    drop(sources.get_or_load_many(users, &[key], async |_| Ok::<_, ()>([])).await)
+                    sources
+                        .get_or_load_many(users, &[key], async |_| Ok::<_, ()>([]))
+                        .await
+                        .unwrap();
                 }
-                "failed" => drop(sources.get_or_load(users, key, async || Err(())).await),
+                "failed" => {
+                    let _ = sources.get_or_load(users, key, async || Err(())).await;
+                }
                 "cancelled" => tokio::select! {
                     _ = sources.get_or_load(users, key, || gate.hold(rig.db.load())) => {}
                     () = gate.reached() => {}
@@ -182,8 +191,8 @@ pub(super) async fn a_read_that_gives_no_value_is_a_source_too(rig: Rig) {
 }
 
 pub(super) async fn a_tag_lives_as_long_as_its_dependents_and_a_value_no_longer(rig: Rig) {
-    let (tags, users) =
-        (rig.build::<()>(rig.named("tag")).await, rig.named("user").ttl(100 * SECOND));
+    let tags = rig.build::<()>(rig.named("tag")).await;
+    let users = rig.named("user").ttl(100 * SECOND);
     let users = rig.build(users).await;
     let pages = rig.build(rig.builder().source(&tags).source(&users)).await;
     rig.db.read(&users, "ada").await;

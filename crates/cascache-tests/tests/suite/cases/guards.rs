@@ -40,8 +40,8 @@ pub(super) async fn a_batch_guard_rejects_members_in_one_call(rig: Rig) {
         seen.lock().unwrap().push(hits.len());
         async { Ok::<_, Infallible>(vec!["bad".to_owned(), "unasked".to_owned()]) }
     };
-    let (cache, keys) =
-        (rig.build(rig.builder().batch_guard(guard)).await, ["good", "bad", "fine"]);
+    let cache = rig.build(rig.builder().batch_guard(guard)).await;
+    let keys = ["good", "bad", "fine"];
     cache.get_or_load_many(&keys, |keys| rig.db.load_many(keys)).await.unwrap();
     assert_eq!(cache.get_many(&keys).await.unwrap().missing, ["bad"]);
     assert_eq!(cache.get("bad").await.unwrap(), None);
@@ -50,7 +50,8 @@ pub(super) async fn a_batch_guard_rejects_members_in_one_call(rig: Rig) {
 }
 
 pub(super) async fn a_rejection_spares_a_hold_and_a_newer_entry(rig: Rig) {
-    let (judging, writing) = (Gate::default(), Gate::default());
+    let judging = Gate::default();
+    let writing = Gate::default();
     let gate = judging.clone();
     let guard = move |_, row| {
         let gate = gate.clone();

@@ -50,7 +50,8 @@ pub(super) async fn the_value_chooses_its_ttl(rig: Rig) {
 }
 
 pub(super) async fn keys_have_limits(rig: Rig) {
-    let (cache, longest) = (rig.cache().await, "k".repeat(65_535));
+    let cache = rig.cache().await;
+    let longest = "k".repeat(65_535);
     for key in [&longest, "{a}*?[\0\r\n'🔑"] {
         rig.db.read(&cache, key).await;
         assert_eq!(cache.get(key).await.unwrap(), Some(0));
@@ -74,7 +75,8 @@ pub(super) async fn keys_have_limits(rig: Rig) {
 }
 
 pub(super) async fn an_oversized_value_is_only_loaded(rig: Rig) {
-    let (cache, large) = (rig.build(rig.builder().max_value_size(100)).await, "x".repeat(101));
+    let cache = rig.build(rig.builder().max_value_size(100)).await;
+    let large = "x".repeat(101);
     let loaded = cache.get_or_load("k", || async { Ok::<_, Infallible>(large.clone()) }).await;
     assert_eq!(loaded.as_ref(), Ok(&large));
     if let Topology::Memory = rig.topology {
@@ -102,7 +104,8 @@ pub(super) async fn namespaces_stay_apart(rig: Rig) {
 }
 
 pub(super) async fn a_changed_type_is_a_counted_miss(rig: Rig) {
-    let (old, new) = (rig.cache().await, rig.build::<String>(rig.builder()).await);
+    let old = rig.cache().await;
+    let new = rig.build::<String>(rig.builder()).await;
     rig.db.read(&old, "k").await;
     for _ in 0..2 {
         assert_eq!(

@@ -9,7 +9,8 @@ use tokio::{join, spawn};
 use crate::rig::{Gate, Rig, eventually, missed};
 
 pub(super) async fn concurrent_callers_share_one_load(rig: Rig) {
-    let (cache, gate) = (rig.cache().await, Gate::default());
+    let cache = rig.cache().await;
+    let gate = Gate::default();
     let reads: Vec<_> = (0..50).map(|_| rig.db.spawn_read(&cache, "k", &gate)).collect();
     missed(&cache, 50).await;
     gate.open();
@@ -20,9 +21,11 @@ pub(super) async fn concurrent_callers_share_one_load(rig: Rig) {
 pub(super) async fn a_waiter_takes_over_from_a_cancelled_or_panicking_leader(rig: Rig) {
     let cache = rig.cache().await;
     for (round, key) in [(1, "cancelled"), (2, "panicking")] {
-        let (doomed, open) = (Gate::default(), Gate::default());
+        let doomed = Gate::default();
+        let open = Gate::default();
         let leader = spawn({
-            let (cache, doomed) = (cache.clone(), doomed.clone());
+            let cache = cache.clone();
+            let doomed = doomed.clone();
             async move {
                 let load = async || -> Result<u32, ()> {
                     doomed.hold(async {}).await;
@@ -65,7 +68,9 @@ pub(super) async fn two_failures_release_the_waiters(rig: Rig) {
     let gate = Gate::default();
     let started = Arc::new(AtomicUsize::new(0));
     let read = |_| {
-        let (cache, gate, started) = (cache.clone(), gate.clone(), Arc::clone(&started));
+        let cache = cache.clone();
+        let gate = gate.clone();
+        let started = Arc::clone(&started);
         spawn(async move {
             cache.get_or_load("k", || gate.hold(async { Err(started.fetch_add(1, SeqCst)) })).await
         })

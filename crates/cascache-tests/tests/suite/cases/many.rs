@@ -48,7 +48,8 @@ pub(super) async fn a_batch_write_reports_on_each_key(rig: Rig) {
     let keys = ["fresh", "stale", "unversioned", ""];
     let report =
         cache.set_if_versions(keys.map(|key| (key.to_owned(), 1)), &versions).await.unwrap();
-    let (stored, mismatch) = (Some(WriteOutcome::Stored), Some(WriteOutcome::VersionMismatch));
+    let stored = Some(WriteOutcome::Stored);
+    let mismatch = Some(WriteOutcome::VersionMismatch);
     assert_eq!(
         keys.map(|key| report.outcomes[key].clone().ok()),
         [stored, mismatch, mismatch, None]

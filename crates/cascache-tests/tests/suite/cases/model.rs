@@ -178,7 +178,8 @@ impl Model {
         derived: &Cache<HashMap<String, u32>>,
         keys: &[String],
     ) {
-        let (name, mut has_run) = (keys.concat(), false);
+        let name = keys.concat();
+        let mut has_run = false;
         let value = derived.get_or_derive(&name, async |sources| {
             has_run = true;
             sources.depend_on(cache, &keys[0]).await;
@@ -220,8 +221,8 @@ async fn check(rig: Rig, may_miss: bool) {
     };
     let caches = [process().await, process().await];
     let processes = if rig.shares_values() { 2_usize } else { 1 };
-    let (mut runner, mut model) =
-        (TestRunner::deterministic(), Model { may_miss, ..Model::default() });
+    let mut runner = TestRunner::deterministic();
+    let mut model = Model { may_miss, ..Model::default() };
     for _ in 0..SEQUENCES {
         let ops = vec((0..processes, op()), 40).new_tree(&mut runner).unwrap().current();
         for (process, op) in &ops {

@@ -9,7 +9,8 @@ use tokio::join;
 use crate::rig::{Gate, Rig, SECOND, Topology};
 
 pub(super) async fn a_value_is_served_until_it_is_invalidated(rig: Rig) {
-    let (a, b) = (rig.cache().await, rig.cache().await);
+    let a = rig.cache().await;
+    let b = rig.cache().await;
     assert_eq!(a.get("k").await.unwrap(), None);
     let version = a.snapshot_version("k").await.unwrap();
     assert_eq!(b.snapshot_version("k").await.unwrap(), version);
@@ -25,7 +26,8 @@ pub(super) async fn a_value_is_served_until_it_is_invalidated(rig: Rig) {
 }
 
 pub(super) async fn a_late_fill_is_refused(rig: Rig) {
-    let (a, b) = (rig.cache().await, rig.cache().await);
+    let a = rig.cache().await;
+    let b = rig.cache().await;
     let late = rig.db.held_read(&a, "k").await;
     rig.db.commit();
     b.invalidate("k").await.unwrap();
@@ -35,7 +37,8 @@ pub(super) async fn a_late_fill_is_refused(rig: Rig) {
 }
 
 pub(super) async fn a_late_not_found_is_refused(rig: Rig) {
-    let (cache, gate) = (rig.build::<Option<u32>>(rig.builder()).await, Gate::default());
+    let cache = rig.build::<Option<u32>>(rig.builder()).await;
+    let gate = Gate::default();
     let read = cache.get_or_load("k", || gate.hold(async { Ok::<_, Infallible>(None) }));
     let insert = async {
         gate.reached().await;
@@ -47,7 +50,9 @@ pub(super) async fn a_late_not_found_is_refused(rig: Rig) {
 }
 
 pub(super) async fn a_late_batch_fill_is_refused(rig: Rig) {
-    let (a, b, gate) = (rig.cache().await, rig.cache().await, Gate::default());
+    let a = rig.cache().await;
+    let b = rig.cache().await;
+    let gate = Gate::default();
     let read = a.get_or_load_many(&["x", "y"], |keys| gate.hold(rig.db.load_many(keys)));
     let write = async {
         gate.reached().await;
@@ -59,7 +64,8 @@ pub(super) async fn a_late_batch_fill_is_refused(rig: Rig) {
 }
 
 pub(super) async fn a_late_fill_is_refused_after_clear(rig: Rig) {
-    let (a, b) = (rig.cache().await, rig.cache().await);
+    let a = rig.cache().await;
+    let b = rig.cache().await;
     rig.db.read(&a, "cached").await;
     let late = rig.db.held_read(&a, "loading").await;
     b.clear().await.unwrap();
@@ -68,18 +74,18 @@ pub(super) async fn a_late_fill_is_refused_after_clear(rig: Rig) {
 }
 
 pub(super) async fn a_caller_after_an_invalidation_gets_the_new_row(rig: Rig) {
-    let (a, b) = (rig.cache().await, rig.cache().await);
+    let a = rig.cache().await;
+    let b = rig.cache().await;
     for (key, old_finishes_first) in [("x", true), ("y", false)] {
         let old = rig.db.held_read(&a, key).await;
         let row = rig.db.commit();
         b.invalidate(key).await.unwrap();
         let new = rig.db.held_read(&a, key).await;
-        let rows = match old_finishes_first {
-            true => (old.release().await, new.release().await),
-            false => {
-                let new = new.release().await;
-                (old.release().await, new)
-            }
+        let rows = if old_finishes_first {
+            (old.release().await, new.release().await)
+        } else {
+            let new = new.release().await;
+            (old.release().await, new)
         };
         assert_eq!(rows, (row - 1, row));
         assert_eq!(a.get(key).await.unwrap(), Some(row));
@@ -104,7 +110,8 @@ pub(super) async fn a_version_is_good_for_its_own_key_only(rig: Rig) {
 }
 
 pub(super) async fn a_disabled_cache_still_invalidates(rig: Rig) {
-    let (enabled, disabled) = (rig.cache().await, rig.build(rig.builder().enabled(false)).await);
+    let enabled = rig.cache().await;
+    let disabled = rig.build(rig.builder().enabled(false)).await;
     assert!(enabled.is_enabled() && !disabled.is_enabled());
     rig.db.read(&enabled, "k").await;
     assert_eq!(disabled.get("k").await.unwrap(), None);

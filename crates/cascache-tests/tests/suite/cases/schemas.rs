@@ -23,7 +23,8 @@ async fn load_all<V: Value>(cache: &cascache::Cache<V>, value: V) -> V {
 }
 
 pub(super) async fn another_schema_misses_but_still_invalidates(rig: Rig) {
-    let (old, new) = (rig.build(rig.builder()).await, rig.build(rig.builder().schema(1)).await);
+    let old = rig.build(rig.builder()).await;
+    let new = rig.build(rig.builder().schema(1)).await;
     let with_limit = New { limit: Some(5) };
     load_all(&old, Old {}).await;
     assert_eq!(load_all(&new, with_limit.clone()).await, with_limit);

@@ -19,7 +19,8 @@ fn changing(cache: &Cache<u32>, key: &str) -> Changes {
 }
 
 pub(super) async fn a_row_of_an_open_transaction_is_never_stored(rig: Rig) {
-    let (reader, writer) = (rig.cache().await, rig.cache().await);
+    let reader = rig.cache().await;
+    let writer = rig.cache().await;
     let early = reader.snapshot_version("k").await.unwrap();
     let changes = changing(&writer, "k");
     assert_eq!(reader.get_or_load("k", through_transaction).await, Ok(UNCOMMITTED));
@@ -36,7 +37,8 @@ pub(super) async fn a_load_that_a_write_overlaps_is_not_shared(rig: Rig) {
     let cache = rig.cache().await;
     let gate = Gate::default();
     let leader = tokio::spawn({
-        let (cache, gate) = (cache.clone(), gate.clone());
+        let cache = cache.clone();
+        let gate = gate.clone();
         async move { cache.get_or_load("k", || gate.hold(through_transaction())).await }
     });
     gate.reached().await;

@@ -25,7 +25,8 @@ async fn derive(rig: &Rig, cache: &Cache<u32>, read: impl AsyncFnOnce(Sources)) 
 }
 
 pub(super) async fn a_value_with_an_unversioned_source_is_not_stored(rig: Rig) {
-    let (app, db) = (rig.app().await, &rig.db);
+    let app = rig.app().await;
+    let db = &rig.db;
     let disabled = rig.build::<u32>(rig.named("disabled").enabled(false)).await;
     let pages = rig.build(rig.builder().source(&app.rights).source(&disabled)).await;
     let user = async |sources: &Sources, key| {
@@ -65,11 +66,10 @@ pub(super) async fn a_value_with_an_unversioned_source_is_not_stored(rig: Rig) {
 }
 
 pub(super) async fn a_mistake_is_an_event_that_says_what_to_do(rig: Rig) {
-    let (app, db) = (rig.app().await, &rig.db);
-    let (pages, stranger) = (
-        rig.build(rig.builder().source(&app.rights)).await,
-        rig.build::<u32>(rig.named("stranger")).await,
-    );
+    let app = rig.app().await;
+    let db = &rig.db;
+    let pages = rig.build(rig.builder().source(&app.rights)).await;
+    let stranger = rig.build::<u32>(rig.named("stranger")).await;
     let assert_told = |(is_stored, told): (bool, String), advice| {
         assert!(!is_stored && told.contains(advice), "{told}")
     };
@@ -100,7 +100,7 @@ pub(super) async fn a_mistake_is_an_event_that_says_what_to_do(rig: Rig) {
     assert_told(derive(&rig, &pages, plain).await, "only what `get_or_derive` returns");
 
     let wide = async |count, it: Sources| {
-        drop(it.get_or_load_many(&app.users, &keys(count), |keys| db.load_many(keys)).await)
+        it.get_or_load_many(&app.users, &keys(count), |keys| db.load_many(keys)).await.unwrap();
     };
     assert!(derive(&rig, &pages, async |it| wide(4_096, it).await).await.0);
     assert_told(derive(&rig, &pages, async |it| wide(4_097, it).await).await, "one tag");
@@ -108,7 +108,8 @@ pub(super) async fn a_mistake_is_an_event_that_says_what_to_do(rig: Rig) {
 
 pub(super) async fn values_with_and_without_sources_never_mix(rig: Rig) {
     let tags = rig.build::<()>(rig.named("tag")).await;
-    let (plain, derived) = (rig.cache().await, rig.build(rig.builder().source(&tags)).await);
+    let plain = rig.cache().await;
+    let derived = rig.build(rig.builder().source(&tags)).await;
     rig.db.read(&plain, "k").await;
     assert_eq!(derived.get("k").await.unwrap(), None);
 

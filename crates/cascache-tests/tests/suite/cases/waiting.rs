@@ -53,7 +53,8 @@ pub(super) async fn waiters_outlive_a_loader_that_never_returns(rig: Rig) {
 }
 
 pub(super) async fn a_load_of_five_seconds_runs_three_times_for_a_thousand_waiters(rig: Rig) {
-    let (clock, gate) = (cascache_testkit::TestClock::stopped(), Gate::default());
+    let clock = cascache_testkit::TestClock::stopped();
+    let gate = Gate::default();
     let cache = rig.build(rig.builder().clock(clock.clone())).await;
     let reads: Vec<_> = (0..1_000).map(|_| rig.db.spawn_read(&cache, "k", &gate)).collect();
     missed(&cache, 1_000).await;
@@ -67,7 +68,8 @@ pub(super) async fn a_load_of_five_seconds_runs_three_times_for_a_thousand_waite
 }
 
 pub(super) async fn batches_whose_loaders_need_each_other_end(rig: Rig) {
-    let (cache, both_lead) = (rig.cache().await, tokio::sync::Barrier::new(2));
+    let cache = rig.cache().await;
+    let both_lead = tokio::sync::Barrier::new(2);
     let batch = async |keys: [&str; 2], parent: &str| {
         let load = |keys| async {
             both_lead.wait().await;
@@ -82,7 +84,8 @@ pub(super) async fn batches_whose_loaders_need_each_other_end(rig: Rig) {
 }
 
 pub(super) async fn a_stream_that_is_not_polled_holds_nobody_up(rig: Rig) {
-    let (cache, gate) = (rig.cache().await, Gate::default());
+    let cache = rig.cache().await;
+    let gate = Gate::default();
     let reads = stream::iter(0..5).map(|_| cache.get_or_load("k", || gate.hold(rig.db.load())));
     // It has the leader and the longest waiters.
     let mut reads = pin!(reads.buffer_unordered(5));
@@ -93,7 +96,8 @@ pub(super) async fn a_stream_that_is_not_polled_holds_nobody_up(rig: Rig) {
 }
 
 pub(super) async fn a_waiter_with_the_last_connection_of_a_pool_gets_its_turn(rig: Rig) {
-    let (cache, pool) = (rig.cache().await, Arc::new(Semaphore::new(1)));
+    let cache = rig.cache().await;
+    let pool = Arc::new(Semaphore::new(1));
     let connection = pool.acquire().await.unwrap();
     let through_the_pool = |cache: Cache<u32>, pool: Arc<Semaphore>| async move {
         cache.get_or_load("k", async || pool.acquire().await.map(|_| 0)).await.unwrap()

@@ -13,7 +13,9 @@ async fn committed_write(
     cache: &Cache<u32>,
     keys: &'static [&str],
 ) -> (Gate, JoinHandle<u32>) {
-    let (db, cache, gate) = (rig.db.clone(), cache.clone(), Gate::default());
+    let db = rig.db.clone();
+    let cache = cache.clone();
+    let gate = Gate::default();
     let held = gate.clone();
     let write = async move {
         cache
@@ -32,7 +34,8 @@ async fn is_cacheable(rig: &Rig, cache: &Cache<u32>, key: &str) -> bool {
 }
 
 pub(super) async fn a_held_key_is_loaded_and_never_stored(rig: Rig) {
-    let (a, b) = (rig.cache().await, rig.cache().await);
+    let a = rig.cache().await;
+    let b = rig.cache().await;
     rig.db.read(&a, "x").await;
     let late = rig.db.held_read(&a, "y").await;
     let (gate, write) = committed_write(&rig, &b, &["x", "y"]).await;
@@ -70,7 +73,8 @@ pub(super) async fn an_unfinished_write_keeps_its_hold_until_it_expires(rig: Rig
 }
 
 pub(super) async fn holds_are_independent(rig: Rig) {
-    let (a, b) = (rig.cache().await, rig.cache().await);
+    let a = rig.cache().await;
+    let b = rig.cache().await;
     let (gate, slow) = committed_write(&rig, &a, &["k"]).await;
     b.write_with("k", || async { Ok::<_, Infallible>(()) }).await.unwrap();
     b.invalidate("k").await.unwrap();
@@ -82,7 +86,8 @@ pub(super) async fn holds_are_independent(rig: Rig) {
 }
 
 pub(super) async fn a_write_that_outlasts_its_hold_stores_nothing_in_its_process(rig: Rig) {
-    let (a, b) = (rig.cache().await, rig.cache().await);
+    let a = rig.cache().await;
+    let b = rig.cache().await;
     let write = || async {
         rig.advance(11 * SECOND);
         assert!(!is_cacheable(&rig, &b, "k").await);

@@ -23,7 +23,8 @@ struct Fixture {
 
 impl Fixture {
     async fn written(options: BatchEntries, ttl: Option<Duration>) -> Self {
-        let (mut provider, events) = (OpenProvider::default(), EventLog::default());
+        let mut provider = OpenProvider::default();
+        let events = EventLog::default();
         provider.adds = true;
         let builder = Cache::builder("user").hooks(events.clone()).cost(|input| {
             (input.key.len() + input.bytes.len() * 100 + input.members * 10_000) as u64
@@ -31,8 +32,8 @@ impl Fixture {
         });
         let cache =
             builder.build(Composed::new(provider.clone(), Json).batch_entries(options)).unwrap();
-        let (versions, values) =
-            (cache.snapshot_versions(&KEYS).await.unwrap(), KEYS.map(|key| (key.to_owned(), 1)));
+        let versions = cache.snapshot_versions(&KEYS).await.unwrap();
+        let values = KEYS.map(|key| (key.to_owned(), 1));
         let report = match ttl {
             Some(ttl) => cache.set_if_versions_with_ttl(values, &versions, ttl).await,
             None => cache.set_if_versions(values, &versions).await,

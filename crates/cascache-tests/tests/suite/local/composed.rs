@@ -38,9 +38,10 @@ impl OpenProvider {
         &self,
         work: impl FnOnce(&mut BTreeMap<String, Entry>) -> T,
     ) -> BoxFuture<'_, Result<T, Error>> {
-        let result = match self.down.load(SeqCst) {
-            true => Err(Error::new(ErrorKind::Unavailable, "the provider is down")),
-            false => Ok(work(&mut self.entries.lock().unwrap())),
+        let result = if self.down.load(SeqCst) {
+            Err(Error::new(ErrorKind::Unavailable, "the provider is down"))
+        } else {
+            Ok(work(&mut self.entries.lock().unwrap()))
         };
         Box::pin(async { result })
     }
@@ -59,7 +60,9 @@ impl Provider for OpenProvider {
     }
 
     fn delete<'a>(&'a self, key: &'a str) -> BoxFuture<'a, Result<(), Error>> {
-        self.with(|entries| drop(entries.remove(key)))
+        self.with(|entries| {
+            entries.remove(key);
+        })
     }
 
     fn adder(&self) -> Option<&dyn Adder> {
@@ -69,9 +72,10 @@ impl Provider for OpenProvider {
 
 impl Adder for OpenProvider {
     fn add<'a>(&'a self, key: &'a str, entry: Entry) -> BoxFuture<'a, Result<AddOutcome, Error>> {
-        self.with(|entries| match entries.contains_key(key) {
-            true => AddOutcome::Exists,
-            false => {
+        self.with(|entries| {
+            if entries.contains_key(key) {
+                AddOutcome::Exists
+            } else {
                 entries.insert(key.into(), entry).map_or(AddOutcome::Stored, |_| AddOutcome::Exists)
             }
         })
@@ -92,8 +96,11 @@ async fn the_default_methods_of_a_provider_conform() {
 
 #[tokio::test]
 async fn bad_entries_heal_and_say_why() {
-    let (provider, versions, events, db) = Default::default();
-    let (cache, db): (_, Db) = (build(&provider, &versions, &events), db);
+    let provider = Default::default();
+    let versions = Default::default();
+    let events = EventLog::default();
+    let db = Db::default();
+    let cache = build(&provider, &versions, &events);
     db.read(&cache, "k").await;
     let good = provider.entry(NAME).bytes;
     let version = Single::decode(&good).unwrap().version;
@@ -116,8 +123,11 @@ async fn bad_entries_heal_and_say_why() {
 
 #[tokio::test]
 async fn a_failing_provider_is_an_error_for_get_and_a_load_for_get_or_load() {
-    let (provider, versions, events, db) = Default::default();
-    let (cache, db): (_, Db) = (build(&provider, &versions, &events), db);
+    let provider = Default::default();
+    let versions = Default::default();
+    let events = EventLog::default();
+    let db = Db::default();
+    let cache = build(&provider, &versions, &events);
     db.read(&cache, "k").await;
     provider.down.store(true, SeqCst);
     assert_says(cache.get("k").await, ErrorKind::Unavailable, "the provider is down");

@@ -38,8 +38,9 @@ fn no_store_evicts_a_live_entry_while_another_has_expired() {
         churn(&clock, count, load, |key| now(cache.get(key)).unwrap().is_some());
 
         let provider = QuickCacheProvider::new(CAPACITY as u64).clock(clock.clone());
-        let set =
-            |key: &str| drop(now(provider.set(key, Entry::new("", 1, Some(Ttl::new(SECOND))))));
+        let set = |key: &str| {
+            now(provider.set(key, Entry::new("", 1, Some(Ttl::new(SECOND))))).unwrap();
+        };
         churn(&clock, count, set, |key| now(provider.get(key)).unwrap().is_some());
 
         let options =
@@ -55,7 +56,9 @@ fn no_store_evicts_a_live_entry_while_another_has_expired() {
         churn(
             &clock,
             count,
-            |key| drop(counters.increment(key, 1)),
+            |key| {
+                counters.increment(key, 1).unwrap();
+            },
             |key| counters.increment(key, 1).unwrap() == 2,
         );
         let sets = MemberSets::new(options()).unwrap();
@@ -68,7 +71,8 @@ fn an_expiry_that_is_moved_counts_as_it_is_now() {
     let clock = TestClock::stopped();
     let values = Values::new(Options::new().capacity(100).clock(clock.clone())).unwrap();
     let after = |seconds| Expiry::After(seconds * SECOND);
-    let (all, others) = (keys(100), keys(150).split_off(100));
+    let all = keys(100);
+    let others = keys(150).split_off(100);
     for (index, key) in all.iter().enumerate() {
         let [first, then] =
             if index % 2 == 0 { [after(1), after(99)] } else { [Expiry::Never, after(1)] };
@@ -82,7 +86,8 @@ fn an_expiry_that_is_moved_counts_as_it_is_now() {
 
 #[tokio::test]
 async fn what_is_found_expired_is_freed() {
-    let (clock, value) = (TestClock::stopped(), Arc::new(()));
+    let clock = TestClock::stopped();
+    let value = Arc::new(());
     let cache =
         Cache::builder("n").clock(clock.clone()).ttl(SECOND).build(MemoryStore::new(8)).unwrap();
     cache.get_or_load("k", || async { Ok::<_, ()>(value.clone()) }).await.unwrap();

@@ -64,8 +64,11 @@ async fn a_stored_handle_takes_keys_that_borrow() {
 
 #[tokio::test]
 async fn a_typed_handle_is_the_same_cache_with_every_operation() {
-    let (by_text, one, two) = (cache(), UserId(1), UserId(2));
-    let (by_number, by_id) = (by_text.keyed::<u64>(), by_text.keyed::<UserId>());
+    let by_text = cache();
+    let one = UserId(1);
+    let two = UserId(2);
+    let by_number = by_text.keyed::<u64>();
+    let by_id = by_text.keyed::<UserId>();
     by_number.get_or_load(&1, async || Ok::<_, Infallible>(10)).await.unwrap();
     assert_eq!(
         (by_text.get("1").await.unwrap(), by_id.get(&one).await.unwrap()),
@@ -102,13 +105,15 @@ impl Connection {
 
 #[tokio::test]
 async fn a_batch_loader_may_borrow_a_connection_mutably_and_runs_at_most_once() {
-    let (users, gate) = (cache().keyed::<u64>(), Gate::default());
+    let users = cache().keyed::<u64>();
+    let gate = Gate::default();
     let rights = Cache::builder("rights")
         .source(&users)
         .build(MemoryStore::new(10))
         .unwrap()
         .keyed::<(u64, String)>();
-    let (slow, held) = (users.clone(), gate.clone());
+    let slow = users.clone();
+    let held = gate.clone();
     tokio::spawn(async move {
         slow.get_or_load(&1, || held.hold(async { Ok::<_, Infallible>(7) })).await
     });
@@ -139,7 +144,8 @@ async fn a_batch_loader_may_borrow_a_connection_mutably_and_runs_at_most_once() 
     gate.open();
     assert_eq!(task.await.unwrap(), [vec![2, 404], vec![3]]);
 
-    let (stuck, never) = (watched.clone(), Gate::default());
+    let stuck = watched.clone();
+    let never = Gate::default();
     let held = never.clone();
     tokio::spawn(async move {
         stuck.get_or_load(&5, || held.hold(async { Ok::<_, Infallible>(7) })).await
@@ -160,7 +166,8 @@ async fn a_string_cache_keeps_its_signatures() {
     {
         Cache::get_or_load_many::<K, _, F, Fut, _>(cache, keys, loader).await.unwrap().len()
     }
-    let (cache, mut calls) = (cache(), 0);
+    let cache = cache();
+    let mut calls = 0;
     let loader = |keys: Vec<String>| {
         calls += 1;
         async { Ok(keys.into_iter().map(|key| (key, 1)).collect()) }

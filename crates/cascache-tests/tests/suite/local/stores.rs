@@ -47,8 +47,8 @@ fn a_bad_option_is_named() {
 #[tokio::test]
 async fn memory_is_bounded_by_count() {
     for capacity in [1, 2, 100, 5_000] {
-        let (cache, db) =
-            (Cache::builder("n").build(MemoryStore::new(capacity)).unwrap(), Db::default());
+        let cache = Cache::builder("n").build(MemoryStore::new(capacity)).unwrap();
+        let db = Db::default();
         for key in keys(capacity * 3) {
             db.read(&cache, &key).await;
             assert_eq!(cache.get(&key).await.unwrap(), Some(0), "a new value is kept");
@@ -75,7 +75,8 @@ async fn memory_is_bounded_by_weight_and_reports_what_is_too_heavy() {
 
 #[tokio::test]
 async fn jitter_only_shortens_and_spreads() {
-    let (clock, db) = (TestClock::stopped(), Db::default());
+    let clock = TestClock::stopped();
+    let db = Db::default();
     let builder = Cache::builder("n").clock(clock.clone()).ttl(100 * SECOND).ttl_jitter(0.5);
     let cache = builder.build(MemoryStore::new(1_000)).unwrap();
     cache.get_or_load_many(&keys(400), |keys| db.load_many(keys)).await.unwrap();
@@ -89,7 +90,8 @@ async fn jitter_only_shortens_and_spreads() {
 async fn the_provider_expires_entries_by_their_ttl_or_by_its_window() {
     let clock = TestClock::stopped();
     let provider = || QuickCacheProvider::new(1_000).clock(clock.clone());
-    let (per_entry, windowed) = (provider(), provider().life_window(20 * SECOND));
+    let per_entry = provider();
+    let windowed = provider().life_window(20 * SECOND);
     let entry = || Entry::new("x", 1, Some(Ttl::new(10 * SECOND)));
     for provider in [&per_entry, &windowed] {
         provider.set("k", entry()).await.unwrap();
@@ -124,7 +126,8 @@ async fn the_provider_says_stored_only_of_what_it_keeps() {
 
 #[tokio::test]
 async fn local_versions_are_bounded_and_holds_go_last() {
-    let (versions, scope) = (LocalGenStore::new(100), Scope::new("n"));
+    let versions = LocalGenStore::new(100);
+    let scope = Scope::new("n");
     let hold =
         Revocation::Hold { keys: &["held"], writer: Token::mint(), ttl: Ttl::new(30 * SECOND) };
     versions.revoke(&scope, hold).await.unwrap();
@@ -137,7 +140,8 @@ async fn local_versions_are_bounded_and_holds_go_last() {
 
 #[tokio::test]
 async fn local_versions_are_pruned_after_their_retention() {
-    let (clock, versions) = (TestClock::stopped(), LocalGenStore::default().retention(SECOND));
+    let clock = TestClock::stopped();
+    let versions = LocalGenStore::default().retention(SECOND);
     let store = Composed::new(QuickCacheProvider::new(1_000), Json).gen_store(versions.clone());
     let cache = Cache::<u32>::builder("n").clock(clock.clone()).build(store).unwrap();
     for keys in keys(50_000).chunks(1_000) {
@@ -150,9 +154,11 @@ async fn local_versions_are_pruned_after_their_retention() {
 #[test]
 fn every_future_is_send() {
     fn is_send(_: impl Send) {}
-    let (cache, db) = (Cache::builder("n").build(MemoryStore::new(1)).unwrap(), Db::default());
+    let cache = Cache::builder("n").build(MemoryStore::new(1)).unwrap();
+    let db = Db::default();
     is_send(async move {
-        let (keys, borrowed) = (keys(2), ["a", "b"]);
+        let keys = keys(2);
+        let borrowed = ["a", "b"];
         let versions = cache.snapshot_versions(&borrowed).await?;
         cache.set_if_version("a", 1, cache.snapshot_version("a").await?).await?;
         cache.set_if_versions_with_ttl([("a".to_owned(), 1)], &versions, SECOND).await?;

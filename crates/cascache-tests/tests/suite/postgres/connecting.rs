@@ -91,7 +91,7 @@ async fn each_sslmode_checks_what_it_does_for_psql() {
     );
     let process = Process::of_items(patient(&url("localhost", &format!("sslcert={client}")))).await;
     assert_eq!(
-        process.ended_by(async || _ = server.run_as_admin("DELETE FROM items WHERE id = 1")).await,
+        process.ended_by(async || server.run_as_admin("DELETE FROM items WHERE id = 1")).await,
         [1]
     );
 }
@@ -103,7 +103,7 @@ async fn a_table_is_looked_for_where_the_url_says() {
     for query in ["schema=Shop", "options=-c%20search_path%3D%22Shop%22"] {
         let process = Process::of_items(patient(&format!("{}?{query}", server.url()))).await;
         let write =
-            async || _ = server.run(r#"DELETE FROM items; INSERT INTO "Shop".items VALUES (3)"#);
+            async || server.run(r#"DELETE FROM items; INSERT INTO "Shop".items VALUES (3)"#);
         assert_eq!(process.ended_by(write).await, [3]);
     }
 }
@@ -138,7 +138,7 @@ fn it_serves_other_executors_while_its_runtime_runs() {
     futures_executor::block_on(async {
         process.postgres.install().await.unwrap();
         assert_eq!(
-            process.ended_by(async || _ = server.run("DELETE FROM items WHERE id = 1")).await,
+            process.ended_by(async || server.run("DELETE FROM items WHERE id = 1")).await,
             [1]
         );
     });

@@ -141,10 +141,7 @@ async fn a_restart_or_a_crash_ends_every_key() {
         };
         assert_eq!(process.ended_by(restart).await, ALL);
     }
-    assert_eq!(
-        process.ended_by(async || _ = server.run("DELETE FROM items WHERE id = 1")).await,
-        [1]
-    );
+    assert_eq!(process.ended_by(async || server.run("DELETE FROM items WHERE id = 1")).await, [1]);
 }
 
 #[tokio::test]
@@ -172,10 +169,7 @@ async fn a_failover_or_a_restored_backup_ends_every_key() {
     backup.resume();
     backup.run(&"SELECT pg_current_xact_id();".repeat(200));
     assert_eq!(process.ended_by(async || move_to(&backup).await).await, ALL);
-    assert_eq!(
-        process.ended_by(async || _ = backup.run("DELETE FROM items WHERE id = 1")).await,
-        [1]
-    );
+    assert_eq!(process.ended_by(async || backup.run("DELETE FROM items WHERE id = 1")).await, [1]);
 }
 
 #[tokio::test]
@@ -197,7 +191,7 @@ async fn a_dump_from_the_future_is_restored() {
     assert_eq!(process.ended_by(restore).await, ALL);
     assert_eq!(restored.run("SELECT count(*) FROM cascache.log"), "0");
     assert_eq!(
-        process.ended_by(async || _ = restored.run("DELETE FROM items WHERE id = 1")).await,
+        process.ended_by(async || restored.run("DELETE FROM items WHERE id = 1")).await,
         [1]
     );
 }

@@ -181,7 +181,7 @@ async fn what_is_undone_before_a_catch_up_or_after_one_still_ends_every_key() {
         "BEGIN; ALTER TABLE items DISABLE TRIGGER {trigger}; UPDATE items SET price = 1 WHERE id = 1;
          ALTER TABLE items ENABLE ALWAYS TRIGGER {trigger}; COMMIT"
     );
-    assert_eq!(process.ended_by(async || _ = server.run(&unseen)).await, ALL);
+    assert_eq!(process.ended_by(async || server.run(&unseen)).await, ALL);
 
     // Only the first child changes the parent's entry in the catalog.
     for _ in 0..2 {
@@ -203,12 +203,12 @@ async fn two_deploys_coexist_until_one_is_removed() {
     })
     .await;
     for process in [&old, &new] {
-        let update = async || _ = server.run("UPDATE items SET price = price + 1 WHERE id = 1");
+        let update = async || server.run("UPDATE items SET price = price + 1 WHERE id = 1");
         assert_eq!(process.ended_by(update).await, [1], "the old trigger logs for both");
     }
 
     new.postgres.remove_outdated().await.unwrap();
-    assert_eq!(new.ended_by(async || _ = server.run("UPDATE items SET price = 9")).await, [0; 0]);
+    assert_eq!(new.ended_by(async || server.run("UPDATE items SET price = 9")).await, [0; 0]);
     assert_says(old.postgres.sync().await, ErrorKind::Config, "is missing");
 
     new.postgres.uninstall("another").await.unwrap();
@@ -251,10 +251,7 @@ async fn the_owner_can_partition_a_table_whoever_has_installed() {
         "ALTER TABLE items ATTACH PARTITION low FOR VALUES FROM (0) TO (10);
          CREATE TABLE high PARTITION OF items DEFAULT",
     );
-    assert_eq!(
-        process.ended_by(async || _ = server.run("DELETE FROM items WHERE id = 1")).await,
-        [1]
-    );
+    assert_eq!(process.ended_by(async || server.run("DELETE FROM items WHERE id = 1")).await, [1]);
 }
 
 #[tokio::test]
@@ -274,5 +271,5 @@ async fn a_repair_of_the_log_holds_up_no_writer() {
         writer.run("UPDATE items SET price = 1; COMMIT").await;
     };
     join(process.postgres.install(), write).await.0.unwrap();
-    assert_eq!(process.ended_by(async || _ = server.run("DELETE FROM cascache.log")).await, ALL);
+    assert_eq!(process.ended_by(async || server.run("DELETE FROM cascache.log")).await, ALL);
 }

@@ -60,7 +60,7 @@ async fn a_key_that_no_cache_would_accept_is_skipped() {
     let process = Process::of_items(patient(&server.url())).await;
     let insert =
         "INSERT INTO items VALUES (NULL), (''), (repeat('x', 70000)), (repeat('x', 999999)), ('3')";
-    assert_eq!(process.ended_by(async || _ = server.run(insert)).await, [3]);
+    assert_eq!(process.ended_by(async || server.run(insert)).await, [3]);
     assert_eq!(process.cache.stats().errors, 0);
 }
 
@@ -94,6 +94,6 @@ async fn a_key_that_is_no_unicode_ends_every_key() {
     let url = server.url().replace("/postgres", "/old");
     server.try_run(&url, "CREATE TABLE items (id text)").unwrap();
     let process = Process::of_items(patient(&url)).await;
-    let insert = async || _ = server.try_run(&url, r"INSERT INTO items VALUES (E'\xe9')").unwrap();
+    let insert = async || server.try_run(&url, r"INSERT INTO items VALUES (E'\xe9')").unwrap();
     assert_eq!(process.ended_by(insert).await, super::ALL);
 }

@@ -83,7 +83,7 @@ impl Process {
     }
 
     /// The keys from 1 to 9 that `write` ends, by the time that a `sync` has returned.
-    async fn ended_by(&self, write: impl AsyncFnOnce()) -> Vec<u64> {
+    async fn ended_by<T>(&self, write: impl AsyncFnOnce() -> T) -> Vec<u64> {
         let cache = self.cache.keyed::<u64>();
         let keys = Vec::from_iter(1..=9);
         self.postgres.sync().await.unwrap();

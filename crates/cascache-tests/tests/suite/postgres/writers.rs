@@ -7,7 +7,7 @@ use super::{ALL, Process, Session, patient, shop};
 /// Runs each script by psql, and checks which keys it has ended.
 async fn assert_each_ends(server: &Postgres, process: &Process, cases: &[(&str, &[u64])]) {
     for (script, keys) in cases {
-        let ended = process.ended_by(async || _ = server.run(script)).await;
+        let ended = process.ended_by(async || server.run(script)).await;
         assert_eq!(ended, *keys, "{script}");
     }
 }
@@ -60,7 +60,7 @@ async fn a_writer_needs_no_grant_and_cannot_turn_the_trigger_off() {
     let process = Process::of_items(patient(&server.url())).await;
     for setting in ["ROLE clerk", "session_replication_role = replica", "search_path = ''"] {
         let script = format!("SET {setting}; UPDATE public.items SET price = 1 WHERE id = 2");
-        assert_eq!(process.ended_by(async || _ = server.run_as_admin(&script)).await, [2]);
+        assert_eq!(process.ended_by(async || server.run_as_admin(&script)).await, [2]);
     }
     server.run("SELECT cascache.keep_up('x', '0 s'); SELECT cascache.keep_up('x', '0 s')");
     assert_eq!(server.run("SELECT count(*) FROM cascache.log"), "0", "a published log is pruned");

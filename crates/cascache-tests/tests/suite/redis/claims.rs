@@ -35,7 +35,8 @@ fn polls(rig: &Rig) -> u32 {
 
 async fn five_processes_make_one_load(client: Client) {
     for topology in [Topology::Store, Topology::Near] {
-        let (rig, gate) = (Rig::new(topology, client), Gate::default());
+        let rig = Rig::new(topology, client);
+        let gate = Gate::default();
         let caches = join_all((0..5).map(|_| waiting_up_to(&rig, PATIENCE))).await;
         let reads =
             caches.iter().cycle().take(100).map(|cache| rig.db.spawn_read(cache, "k", &gate));
@@ -51,7 +52,8 @@ async fn five_processes_make_one_load(client: Client) {
 
 async fn a_dead_loader_is_waited_for_only_so_long(client: Client) {
     let rig = store(client);
-    let (dead, other) = (rig.cache().await, waiting_up_to(&rig, SECOND).await);
+    let dead = rig.cache().await;
+    let other = waiting_up_to(&rig, SECOND).await;
     let _never_released = rig.db.held_read(&dead, "k").await;
     assert_eq!(rig.db.read(&other, "k").await, 0);
     assert!(polls(&rig) > 1, "it waited");
@@ -65,7 +67,8 @@ async fn a_dead_loader_is_waited_for_only_so_long(client: Client) {
 async fn the_wait_counts_from_the_age_of_the_claim(client: Client) {
     for topology in [Topology::Store, Topology::Near] {
         let rig = Rig::new(topology, client);
-        let (dead, other) = (rig.cache().await, waiting_up_to(&rig, 40 * SECOND).await);
+        let dead = rig.cache().await;
+        let other = waiting_up_to(&rig, 40 * SECOND).await;
         let _never_released = rig.db.held_read(&dead, "k").await;
         // Of the claim's minute, 40 s are gone.
         rig.server().run(&["EXPIRE", &rig.record("k"), "20"]);
@@ -76,7 +79,8 @@ async fn the_wait_counts_from_the_age_of_the_claim(client: Client) {
 
 async fn nobody_waits_for_a_load_that_has_ended(client: Client) {
     let rig = store(client);
-    let (first, patient) = (rig.cache().await, waiting_up_to(&rig, FOR_EVER).await);
+    let first = rig.cache().await;
+    let patient = waiting_up_to(&rig, FOR_EVER).await;
     first.get_or_load("failed", || async { Err(()) }).await.unwrap_err();
     first.get_or_load_many(&["no row"], |_| async { Ok::<_, Infallible>([]) }).await.unwrap();
     first.snapshot_version("by hand").await.unwrap();
@@ -95,7 +99,8 @@ async fn nobody_waits_for_a_load_that_has_ended(client: Client) {
 async fn a_read_that_is_cancelled_on_the_wire_leaves_no_claim(client: Client) {
     for topology in [Topology::Store, Topology::Near] {
         let rig = Rig::new(topology, client);
-        let (hasty, patient) = (Proxied::new(&rig).await, waiting_up_to(&rig, FOR_EVER).await);
+        let hasty = Proxied::new(&rig).await;
+        let patient = waiting_up_to(&rig, FOR_EVER).await;
         rig.db.read(&hasty.cache, "warm-up").await;
         hasty.proxy.set(Traffic::RepliesHeld);
         let claimed = eventually(async || rig.server().run(&["EXISTS", &rig.record("k")]) == "1");

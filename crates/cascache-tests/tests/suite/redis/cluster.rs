@@ -68,8 +68,9 @@ async fn a_live_resharding_mixes_up_no_replies(client: Client) {
     let cache = rig.cache().await;
     read_all(&cache).await;
     rig.db.read(&cache, "{moving}changed").await;
-    let (deployment, runtime, process) =
-        (Arc::clone(&rig.deployment), Handle::current(), cache.clone());
+    let deployment = Arc::clone(&rig.deployment);
+    let runtime = Handle::current();
+    let process = cache.clone();
     aside(move || {
         let (slot, home) = cluster(&deployment).slot_of("moving");
         cluster(&deployment).move_slot(slot, home, (home + 1) % 3, || {
@@ -98,7 +99,8 @@ async fn a_live_resharding_mixes_up_no_replies(client: Client) {
 
 async fn an_interrupted_migration_brings_nothing_back(client: Client) {
     let rig = rig(client);
-    let (cache, cluster) = (rig.cache().await, cluster(&rig.deployment));
+    let cache = rig.cache().await;
+    let cluster = cluster(&rig.deployment);
     let (slot, home) = cluster.slot_of(&rig.record("k"));
     let [source, target] = [home, (home + 1) % 3].map(|index| &cluster.primaries()[index]);
     let set_slot = |node: &Server, state: &[&str]| {
@@ -121,7 +123,8 @@ async fn a_near_node_drops_its_copies_when_a_primary_changes(client: Client) {
     while cluster(&rig.deployment).slot_of(&rig.board()).1 == 0 {
         rig.namespace.push('x');
     }
-    let (node, key) = (rig.cache().await, keys_by_node(&rig).remove(&0).unwrap().remove(0));
+    let node = rig.cache().await;
+    let key = keys_by_node(&rig).remove(&0).unwrap().remove(0);
     eventually(async || rig.db.read(&node, &key).await == 0 && node.stats().local_hits > 0).await;
     let deployment = Arc::clone(&rig.deployment);
     aside(move || cluster(&deployment).fail_over_to_lagging_replica(|| {})).await;
@@ -131,10 +134,11 @@ async fn a_near_node_drops_its_copies_when_a_primary_changes(client: Client) {
 async fn the_node_of_the_board_is_no_hot_spot_and_its_silence_delays_nobody(client: Client) {
     let rig = rig(client);
     let redis = client.to(&rig.deployment.url()).timeout(2 * PATIENCE).connect().await.unwrap();
-    let (cache, cluster) =
-        (rig.build_on::<u32>(rig.builder(), &redis).await, cluster(&rig.deployment));
+    let cache = rig.build_on::<u32>(rig.builder(), &redis).await;
+    let cluster = cluster(&rig.deployment);
     let board_node = cluster.slot_of(&rig.board()).1;
-    let (keys, start) = (&keys_by_node(&rig)[&((board_node + 1) % 3)], Instant::now());
+    let keys = &keys_by_node(&rig)[&((board_node + 1) % 3)];
+    let start = Instant::now();
     let invalidate_all = async || {
         for key in keys.iter().cycle().take(400) {
             cache.invalidate(key).await.unwrap();
@@ -144,17 +148,17 @@ async fn the_node_of_the_board_is_no_hot_spot_and_its_silence_delays_nobody(clie
     let searches = u128::from(calls(&cluster.primaries()[board_node], "exists"));
     assert!((1..=1 + start.elapsed().as_millis() / 100).contains(&searches), "{searches} searches");
 
-    cluster
-        .primaries()
-        .iter()
-        .for_each(|it| drop(it.run(&["CONFIG", "SET", "cluster-node-timeout", "600000"])));
+    cluster.primaries().iter().for_each(|it| {
+        it.run(&["CONFIG", "SET", "cluster-node-timeout", "600000"]);
+    });
     cluster.primaries()[board_node].freeze();
     tokio::time::timeout(PATIENCE, invalidate_all()).await.unwrap();
 }
 
 async fn a_writer_that_has_just_found_no_board_leaves_no_old_copy(client: Client) {
     let rig = rig(client);
-    let (writer, redis) = (rig.cache().await, client.connect(&rig.deployment.url()).await);
+    let writer = rig.cache().await;
+    let redis = client.connect(&rig.deployment.url()).await;
     rig.db.read(&writer, "loads the scripts").await;
     writer.invalidate("k").await.unwrap();
     let node = rig.builder().build(redis.near(Json, 10)).unwrap();
@@ -167,7 +171,8 @@ async fn a_writer_that_has_just_found_no_board_leaves_no_old_copy(client: Client
 
 async fn a_dead_node_fails_only_its_own_keys(client: Client) {
     let rig = rig(client);
-    let (cache, by_node) = (rig.cache().await, keys_by_node(&rig));
+    let cache = rig.cache().await;
+    let by_node = keys_by_node(&rig);
     cache.get_or_load_many(&keys(60), |keys| rig.db.load_many(keys)).await.unwrap();
     rig.deployment.primaries()[2].kill();
     let all = keys(60);
@@ -182,11 +187,13 @@ async fn a_dead_node_fails_only_its_own_keys(client: Client) {
 
 async fn a_lagging_replica_brings_nothing_back(client: Client) {
     let rig = rig(client);
-    let (reader, writer, keys) =
-        (rig.cache().await, rig.cache().await, keys_by_node(&rig).remove(&0).unwrap());
+    let reader = rig.cache().await;
+    let writer = rig.cache().await;
+    let keys = keys_by_node(&rig).remove(&0).unwrap();
     reader.get_or_load_many(&keys, |keys| rig.db.load_many(keys)).await.unwrap();
-    let (deployment, runtime, changed) =
-        (Arc::clone(&rig.deployment), Handle::current(), keys.clone());
+    let deployment = Arc::clone(&rig.deployment);
+    let runtime = Handle::current();
+    let changed = keys.clone();
     let invalidate = move || runtime.block_on(writer.invalidate_many(&changed)).unwrap();
     aside(move || cluster(&deployment).fail_over_to_lagging_replica(invalidate)).await;
     eventually(async || reader.get_many(&keys).await.is_ok_and(|lookup| lookup.found.is_empty()))

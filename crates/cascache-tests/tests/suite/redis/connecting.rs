@@ -61,7 +61,8 @@ fn grant(server: &Server, user: &str) {
 }
 
 async fn the_documented_acl_is_enough_in_a_cluster_and_under_sentinel(client: Client) {
-    let (cluster, sentinel) = (Cluster::start(), Sentinel::start());
+    let cluster = Cluster::start();
+    let sentinel = Sentinel::start();
     let servers = || cluster.primaries().iter().chain([sentinel.primary()]);
     servers().for_each(|server| grant(server, "cascache"));
     grant(sentinel.sentinel(), "cascache-watch");
@@ -153,7 +154,8 @@ async fn an_unfit_server_is_refused_with_the_cure(client: Client) {
 
 #[test]
 fn a_connection_serves_other_executors() {
-    let (server, runtime) = (Server::start(), tokio::runtime::Runtime::new().unwrap());
+    let server = Server::start();
+    let runtime = tokio::runtime::Runtime::new().unwrap();
     let redis = runtime
         .block_on(Redis::builder(&server.url()).timeout(PATIENCE).max_queued_requests(1).connect())
         .unwrap();

@@ -35,7 +35,8 @@ fn set_password(server: &Server, user: &str, password: &str) {
 }
 
 async fn each_new_connection_asks_for_credentials(client: Client) {
-    let (cluster, turn) = (Cluster::start(), Arc::new(AtomicU32::new(0)));
+    let cluster = Cluster::start();
+    let turn = Arc::new(AtomicU32::new(0));
     let rotate = || {
         let password = format!("token-{}", turn.fetch_add(1, SeqCst) + 1);
         for server in cluster.primaries() {
@@ -63,9 +64,11 @@ async fn each_new_connection_asks_for_credentials(client: Client) {
 
 /// Each turn has a user of its own, so the server shows whose credentials a socket has.
 async fn a_live_connection_logs_in_again(client: Client) {
-    let (server, turn) = (Server::with_config("user default off"), Arc::new(AtomicU32::new(1)));
+    let server = Server::with_config("user default off");
+    let turn = Arc::new(AtomicU32::new(1));
     set_password(&server, "user-1", "token");
-    let (current, asked) = (Arc::clone(&turn), Arc::new(AtomicU32::new(0)));
+    let current = Arc::clone(&turn);
+    let asked = Arc::new(AtomicU32::new(0));
     let count = Arc::clone(&asked);
     let builder = client.to(&server.url()).credentials(move || {
         count.fetch_add(1, SeqCst);
@@ -121,7 +124,8 @@ async fn a_callback_that_fails_is_named(client: Client) {
 }
 
 async fn a_password_may_expire_under_a_live_connection(client: Client) {
-    let (server, cluster) = (Server::start(), Cluster::start());
+    let server = Server::start();
+    let cluster = Cluster::start();
     for (url, servers) in
         [(server.url(), std::slice::from_ref(&server)), (cluster.url(), cluster.primaries())]
     {

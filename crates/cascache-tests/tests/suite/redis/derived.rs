@@ -38,10 +38,8 @@ for_each_client!(
 );
 
 async fn app_on(rig: &Rig, redis: &Redis) -> App {
-    let (users, groups) = (
-        rig.build_on(rig.named("user"), redis).await,
-        rig.build_on(rig.named("group"), redis).await,
-    );
+    let users = rig.build_on(rig.named("user"), redis).await;
+    let groups = rig.build_on(rig.named("group"), redis).await;
     let tags = rig.build_on(rig.named("tag"), redis).await;
     let rights =
         rig.build_on(rig.named("rights").source(&users).source(&groups).source(&tags), redis).await;
@@ -55,7 +53,8 @@ fn record<V: crate::rig::Value>(cache: &Cache<V>, key: &str) -> String {
 async fn a_derived_hit_takes_two_round_trips_and_on_near_none(client: Client) {
     let rig = store(client);
     let process = Proxied::new(&rig).await;
-    let (app, users) = (app_on(&rig, &process.redis).await, keys(50));
+    let app = app_on(&rig, &process.redis).await;
+    let users = keys(50);
     join_all(users.iter().map(|user| app.rights(user))).await;
     assert_eq!(process.round_trips(app.rights("key-0")).await, 2);
     assert_eq!(process.round_trips(app.rights.get_many(&users)).await, 2);
@@ -73,7 +72,8 @@ async fn a_derived_hit_takes_two_round_trips_and_on_near_none(client: Client) {
 async fn each_source_is_asked_for_once_and_a_large_one_is_not_fetched(client: Client) {
     let rig = store(client);
     let texts = rig.build(rig.named("text")).await;
-    let (lengths, keys) = (rig.build(rig.builder().source(&texts)).await, keys(100));
+    let lengths = rig.build(rig.builder().source(&texts)).await;
+    let keys = keys(100);
     for key in &keys {
         let derived = lengths.get_or_derive(key, async |sources| {
             let text =
@@ -139,7 +139,9 @@ async fn a_check_that_cannot_be_made_is_a_miss_and_no_more(client: Client) {
 
 async fn a_fleet_derives_once_after_a_source_has_changed(client: Client) {
     for topology in [Topology::Store, Topology::Near] {
-        let (rig, gate, mut apps) = (Rig::new(topology, client), Gate::default(), Vec::new());
+        let rig = Rig::new(topology, client);
+        let gate = Gate::default();
+        let mut apps = Vec::new();
         for _ in 0..4 {
             apps.push(
                 app_on(
@@ -161,9 +163,11 @@ async fn a_fleet_derives_once_after_a_source_has_changed(client: Client) {
 }
 
 async fn nobody_waits_for_a_value_that_cannot_be_stored(client: Client) {
-    let (rig, gate) = (store(client), Gate::default());
+    let rig = store(client);
+    let gate = Gate::default();
     let patient = client.to(&rig.server().url()).load_wait(PATIENCE).connect().await.unwrap();
-    let (first, second) = (rig.app().await, app_on(&rig, &patient).await);
+    let first = rig.app().await;
+    let second = app_on(&rig, &patient).await;
     let mut changes = Changes::new();
     changes.add(&first.tags, "tenant");
     let _holds = changes.hold().await;
@@ -230,7 +234,8 @@ async fn every_cache_is_invalidated_after_a_pause(client: Client) {
 
 async fn a_write_can_go_ahead_without_its_holds(client: Client) {
     let rig = store(client);
-    let (process, reader) = (Proxied::new(&rig).await, rig.cache().await);
+    let process = Proxied::new(&rig).await;
+    let reader = rig.cache().await;
     let caches = [process.cache.clone(), rig.build(rig.named("reachable")).await];
     rig.db.read(&reader, "k").await;
     process.proxy.set(Traffic::Refused);
@@ -310,7 +315,8 @@ impl KeyMutator for Wrapper {
 
 async fn sources_that_cannot_work_are_refused(client: Client) {
     let rig = store(client);
-    let (redis, app) = (client.connect(&rig.server().url()).await, rig.app().await);
+    let redis = client.connect(&rig.server().url()).await;
+    let app = rig.app().await;
     let builder = || rig.builder::<u32>();
     let local = rig.named::<u32>("local").source(&app.users).build(MemoryStore::new(1)).unwrap();
     assert_says(
@@ -355,7 +361,9 @@ async fn golden_bytes_of_a_derived_value(client: Client) {
     derived.await.unwrap();
     let [tag, page] = [record(&tags, "ab"), record(&pages, "k")]
         .map(|name| rig.server().try_run(&[b"GET", name.as_bytes()]).unwrap());
-    let (stamp, source, version) = (&tag[3..11], &tag[11..19], &page[17..25]);
+    let stamp = &tag[3..11];
+    let source = &tag[11..19];
+    let version = &page[17..25];
     assert_eq!(tag, [b"\xc1\x01R", stamp, source, &[0; 8]].concat(), "it carries no claim");
     let record_with = |entries: &[u8]| {
         let metadata = [b"\0\0\0\x02", entries, b"\0\x03tag\0\x02ab", source].concat();

@@ -42,7 +42,8 @@ async fn a_write_that_outlasts_its_hold_still_invalidates(client: Client) {
 async fn flushes_are_harmless(client: Client) {
     for topology in topologies() {
         let rig = Rig::new(topology, client);
-        let (a, b) = (rig.cache().await, rig.cache().await);
+        let a = rig.cache().await;
+        let b = rig.cache().await;
         rig.db.read(&a, "warm-up").await;
         let version = a.snapshot_version("k").await.unwrap();
         rig.server().run(&["SCRIPT", "FLUSH"]);
@@ -68,14 +69,17 @@ fn limit_memory(server: &Server, policy: &str, bytes_more: i64) {
 async fn eviction_is_harmless(client: Client) {
     for topology in topologies() {
         let rig = Rig::new(topology, client);
-        let (a, b, keys) = (rig.cache().await, rig.cache().await, keys(12_000));
+        let a = rig.cache().await;
+        let b = rig.cache().await;
+        let keys = keys(12_000);
         let late = rig.db.held_read(&a, &keys[0]).await;
         limit_memory(rig.server(), "allkeys-lru", 700_000);
         for keys in keys[1..].chunks(100) {
             a.get_or_load_many(keys, |keys| rig.db.load_many(keys)).await.unwrap();
         }
         assert!(rig.server().info("evicted_keys").parse::<u32>().unwrap() > 1_000);
-        let (row, changed) = (rig.db.commit(), [&keys[..300], &keys[11_700..]].concat());
+        let row = rig.db.commit();
+        let changed = [&keys[..300], &keys[11_700..]].concat();
         b.invalidate_many(&changed).await.unwrap();
         late.release().await;
         let rows = a.get_or_load_many(&changed, |keys| rig.db.load_many(keys)).await.unwrap();
@@ -86,7 +90,8 @@ async fn eviction_is_harmless(client: Client) {
 async fn a_full_server_serves_and_invalidates(client: Client) {
     for topology in topologies() {
         let rig = Rig::new(topology, client);
-        let (a, b) = (rig.cache().await, rig.cache().await);
+        let a = rig.cache().await;
+        let b = rig.cache().await;
         a.get_or_load_many(&["hit", "invalidated", "written"], |keys| rig.db.load_many(keys))
             .await
             .unwrap();
@@ -115,7 +120,8 @@ async fn a_full_server_serves_and_invalidates(client: Client) {
 async fn a_restart_from_an_old_snapshot_brings_nothing_back(client: Client) {
     for topology in topologies() {
         let rig = Rig::new(topology, client);
-        let (reader, writer) = (rig.cache().await, rig.cache().await);
+        let reader = rig.cache().await;
+        let writer = rig.cache().await;
         rig.db.read(&reader, "cached").await;
         let late = rig.db.held_read(&reader, "loading").await;
         rig.server().run(&["SAVE"]);
@@ -165,14 +171,16 @@ async fn a_primary_that_has_lost_its_replicas_is_not_trusted(client: Client) {
 
 async fn a_demoted_server_is_not_trusted(client: Client) {
     for ignores_stamps in [false, true] {
-        let (rig, dead_primary) = (Rig::new(Topology::Store, client), Server::start());
+        let rig = Rig::new(Topology::Store, client);
+        let dead_primary = Server::start();
         let connect = async || {
             let builder = client.to(&rig.server().url());
             let builder =
                 if ignores_stamps { builder.allow_stale_after_failover() } else { builder };
             rig.build_on(rig.builder(), &builder.connect().await.unwrap()).await
         };
-        let (reader, writer) = (connect().await, connect().await);
+        let reader = connect().await;
+        let writer = connect().await;
         rig.db.read(&reader, "k").await;
         // It keeps its data and its replication id, and even takes writes.
         dead_primary.freeze();

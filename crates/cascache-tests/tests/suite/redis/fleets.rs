@@ -34,8 +34,10 @@ fn redis_millis(rig: &Rig) -> u64 {
 }
 
 async fn concurrent_invalidations_share_an_entry(client: Client) {
-    let (rig, keys) = (near(client), keys(50));
-    let (node, writer) = (rig.cache().await, rig.cache().await);
+    let rig = near(client);
+    let keys = keys(50);
+    let node = rig.cache().await;
+    let writer = rig.cache().await;
     writer.invalidate("loads the scripts").await.unwrap();
     for key in &keys {
         keep_copy(&rig, &node, key).await;
@@ -50,8 +52,10 @@ async fn concurrent_invalidations_share_an_entry(client: Client) {
 }
 
 async fn a_large_invalidation_drops_only_its_copies(client: Client) {
-    let (rig, keys) = (near(client), keys(10_000));
-    let (node, writer) = (rig.cache().await, rig.cache().await);
+    let rig = near(client);
+    let keys = keys(10_000);
+    let node = rig.cache().await;
+    let writer = rig.cache().await;
     node.get_or_load_many(&keys, |keys| rig.db.load_many(keys)).await.unwrap();
     keep_copy(&rig, &node, "bystander").await;
     keep_copy(&rig, &node, &keys[9_999]).await;
@@ -90,7 +94,8 @@ async fn a_guest_does_not_take_a_damaged_board_for_none(client: Client) {
 async fn a_refused_channel_costs_the_others_nothing(client: Client) {
     let rig = near(client);
     rig.server().run(&["ACL", "SETUSER", "default", "resetchannels", "&*allowed*"]);
-    let (redis, mut caches) = (client.connect(&rig.server().url()).await, Vec::new());
+    let redis = client.connect(&rig.server().url()).await;
+    let mut caches = Vec::new();
     for name in ["allowed-1", "refused", "allowed-2"] {
         caches.push(rig.build_on::<u32>(rig.named(name), &redis).await);
     }
@@ -101,7 +106,8 @@ async fn a_refused_channel_costs_the_others_nothing(client: Client) {
 }
 
 async fn copies_can_be_bounded_by_weight(client: Client) {
-    let (rig, keys) = (near(client), keys(100));
+    let rig = near(client);
+    let keys = keys(100);
     let store = client.connect(&rig.server().url()).await.near(Json, 1_000);
     let weigh = |key: &str, _: &u32| if key == "heavy" { 2_000 } else { 100 };
     let node = rig.builder().build(store.weighted(weigh)).unwrap();
@@ -148,7 +154,8 @@ async fn fifty_caches_get_their_pushes_on_one_socket(client: Client) {
 
 async fn steady_writes_shorten_leases_but_never_one_on_the_board(client: Client) {
     let rig = near(client);
-    let (stalling, writer) = (Proxied::new(&rig).await, rig.cache().await);
+    let stalling = Proxied::new(&rig).await;
+    let writer = rig.cache().await;
     // The end of each node's lease, by its id.
     let mut ends = HashMap::new();
     eventually(async || {
@@ -184,7 +191,8 @@ async fn a_large_busy_fleet_does_without_pushes(client: Client) {
     rig.deployment.eval(leap, &rig.board());
     eventually(async || {
         keep_copy(&rig, &nodes[2], "k").await;
-        let (pushes, row) = (calls(rig.server(), "publish"), rig.db.commit());
+        let pushes = calls(rig.server(), "publish");
+        let row = rig.db.commit();
         nodes[1].invalidate("k").await.unwrap();
         let was_not_pushed = calls(rig.server(), "publish") == pushes;
         assert_eq!(rig.db.read(&nodes[2], "k").await, row);

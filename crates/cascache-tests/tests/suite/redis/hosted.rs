@@ -74,7 +74,8 @@ async fn everything_works_without_script_flags(client: Client) {
 
 /// If the entry overtook the delete, the reader would drop its copy and fetch the old record again.
 async fn a_fast_shard_does_not_tell_the_nodes_too_early(client: Client) {
-    let (server, db) = (Server::start(), Db::default());
+    let server = Server::start();
+    let db = Db::default();
     let vendor = Vendor::start(&server, &[Quirk::HiddenShards]).await;
     // The writer must find the shards by itself.
     vendor.set_quirks_on(false);
@@ -82,7 +83,8 @@ async fn a_fast_shard_does_not_tell_the_nodes_too_early(client: Client) {
         let redis = client.to(&url).allow_stale_after_failover().connect().await.unwrap();
         Cache::builder("user").build(redis.near(Json, 10)).unwrap()
     };
-    let (writer, reader) = (near(vendor.url()).await, near(server.url()).await);
+    let writer = near(vendor.url()).await;
+    let reader = near(server.url()).await;
     writer.clear().await.unwrap();
     writer.invalidate("k").await.unwrap();
     vendor.set_quirks_on(true);

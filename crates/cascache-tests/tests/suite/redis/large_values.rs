@@ -107,7 +107,8 @@ async fn a_large_batch_goes_in_parts_and_holds_up_no_invalidation(client: Client
             assert!(scene.keys_read() - before < 2 * COUNT, "the whole batch was read twice");
         }
     }
-    let (scene, keys) = (Scene::new(Topology::Store, client).await, keys(COUNT * 3 / 4));
+    let scene = Scene::new(Topology::Store, client).await;
+    let keys = keys(COUNT * 3 / 4);
     let values =
         scene.with_invalidations(join_all(keys.iter().map(|key| scene.reader.get(key)))).await;
     assert!(values.into_iter().all(|value| value.unwrap().is_some()));

@@ -80,7 +80,8 @@ fn calls(server: &Server, command: &str) -> u32 {
 
 /// Uses every kind of operation, and closes the cache. None may fail.
 async fn exercise(cache: &Cache<u32>) {
-    let (db, keys) = (Db::default(), crate::rig::keys(8));
+    let db = Db::default();
+    let keys = crate::rig::keys(8);
     cache.get_or_load("failed", || async { Err(()) }).await.unwrap_err();
     cache.get_or_load_many(&keys, |keys| db.load_many(keys)).await.unwrap();
     assert_eq!(cache.get_many(&keys).await.unwrap().found.len(), 8);

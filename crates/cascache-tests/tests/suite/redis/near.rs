@@ -115,8 +115,8 @@ async fn an_invalidation_reaches_every_node_and_spares_other_copies(client: Clie
 async fn a_cut_node_serves_nothing_old_and_recovers(client: Client) {
     for traffic in [Traffic::Silent, Traffic::Refused, Traffic::RepliesHeld] {
         let rig = near(client);
-        let (cut, writer) =
-            (Proxied::with(&rig, |redis| redis.timeout(SHORT)).await, rig.cache().await);
+        let cut = Proxied::with(&rig, |redis| redis.timeout(SHORT)).await;
+        let writer = rig.cache().await;
         keep_copy(&rig, &cut.cache, "k").await;
         cut.proxy.set(traffic);
         let row = rig.db.commit();
@@ -142,7 +142,8 @@ async fn a_lost_board_does_not_forget_a_silent_node(client: Client) {
         "redis.call('HSET', KEYS[1], 'head', 'x')",
     ] {
         let rig = near(client);
-        let (silent, writer) = (Proxied::new(&rig).await, rig.cache().await);
+        let silent = Proxied::new(&rig).await;
+        let writer = rig.cache().await;
         keep_copy(&rig, &silent.cache, "k").await;
         silent.proxy.set(Traffic::Silent);
         rig.deployment.eval(damage, &rig.board());
@@ -170,13 +171,16 @@ impl Codec<u32> for Pausing {
 }
 
 async fn an_invalidation_between_the_read_and_the_copy_is_not_lost(client: Client) {
-    let (rig, barrier) = (near(client), Arc::new(Barrier::new(2)));
-    let (writer, redis) = (rig.cache().await, client.connect(&rig.server().url()).await);
+    let rig = near(client);
+    let barrier = Arc::new(Barrier::new(2));
+    let writer = rig.cache().await;
+    let redis = client.connect(&rig.server().url()).await;
     let node = rig.builder().build(redis.near(Pausing(Arc::clone(&barrier)), 10)).unwrap();
     keep_copy(&rig, &node, "leased").await;
     rig.db.read(&writer, "k").await;
 
-    let (runtime, reader) = (Handle::current(), node.clone());
+    let runtime = Handle::current();
+    let reader = node.clone();
     let read = aside(move || runtime.block_on(reader.get("k")).unwrap());
     let invalidate = async {
         let meet = || {
@@ -195,7 +199,8 @@ async fn an_invalidation_between_the_read_and_the_copy_is_not_lost(client: Clien
 
 async fn a_copy_ends_with_its_record(client: Client) {
     let rig = near(client);
-    let (first, second) = (rig.cache().await, rig.cache().await);
+    let first = rig.cache().await;
+    let second = rig.cache().await;
     let version = first.snapshot_version("k").await.unwrap();
     first.set_if_version_with_ttl("k", 0, version, 100 * SECOND).await.unwrap();
     rig.clock.advance(90 * SECOND);
@@ -211,7 +216,8 @@ async fn a_copy_ends_with_its_record(client: Client) {
 async fn lost_pushes_and_an_overflowing_log_are_safe(client: Client) {
     let rig = near(client);
     rig.server().run(&["ACL", "SETUSER", "default", "resetchannels"]);
-    let (node, writer) = (Proxied::new(&rig).await, rig.cache().await);
+    let node = Proxied::new(&rig).await;
+    let writer = rig.cache().await;
     keep_copy(&rig, &node.cache, "k").await;
     writer.invalidate("k").await.unwrap();
     assert_eq!(local_copy(&node.cache, "k"), None);
@@ -233,7 +239,8 @@ async fn lost_pushes_and_an_overflowing_log_are_safe(client: Client) {
 
 async fn a_closed_node_is_off_the_board_and_the_last_takes_it_along(client: Client) {
     let rig = near(client);
-    let (closed, dropped) = (rig.cache().await, rig.cache().await);
+    let closed = rig.cache().await;
+    let dropped = rig.cache().await;
     eventually(async || nodes_on_board(&rig) == 2).await;
     assert!(
         (1..=10_000).contains(&rig.server().run(&["PTTL", &rig.board()]).parse::<i64>().unwrap())
@@ -247,7 +254,8 @@ async fn a_closed_node_is_off_the_board_and_the_last_takes_it_along(client: Clie
 
 async fn a_node_of_no_capacity_takes_part_and_is_never_waited_for(client: Client) {
     let rig = near(client);
-    let (node, proxy) = (rig.cache().await, cascache_testkit::servers::Proxy::start(rig.server()));
+    let node = rig.cache().await;
+    let proxy = cascache_testkit::servers::Proxy::start(rig.server());
     let redis = client.connect(&proxy.url()).await;
     assert_says(
         rig.builder::<u32>().build(redis.near(Json, 0).lease(3 * SECOND)),
@@ -284,8 +292,11 @@ async fn golden_bytes_of_the_board(client: Client) {
     node.clear().await.unwrap();
     let stamp =
         u64::from_str_radix(&rig.server().info("master_replid")[..16], 16).unwrap().to_be_bytes();
-    let (head, two) = (board_head(&rig), 2_u64.to_be_bytes());
-    let (epoch, id, lease_end) = (&head[11..19], &head[35..43], &head[43..51]);
+    let head = board_head(&rig);
+    let two = 2_u64.to_be_bytes();
+    let epoch = &head[11..19];
+    let id = &head[35..43];
+    let lease_end = &head[43..51];
     assert_eq!(
         head,
         [b"\xc1\x01B", &stamp[..], epoch, &[0; 8], &two, id, lease_end, &two].concat()

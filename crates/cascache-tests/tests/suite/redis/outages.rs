@@ -99,7 +99,8 @@ async fn a_caller_that_queued_too_long_does_not_cost_the_connection(client: Clie
 
 async fn a_resent_reservation_brings_no_token_back(client: Client) {
     let rig = store(client);
-    let (process, other) = (Proxied::new(&rig).await, rig.cache().await);
+    let process = Proxied::new(&rig).await;
+    let other = rig.cache().await;
     other.snapshot_version("warm-up").await.unwrap();
     // One key is reserved by the script, and one by the read itself.
     for key in ["snapshot", "load"] {
@@ -107,7 +108,9 @@ async fn a_resent_reservation_brings_no_token_back(client: Client) {
         let gate = Gate::default();
         let reserve = async {
             match key {
-                "snapshot" => drop(process.cache.snapshot_version(key).await.unwrap()),
+                "snapshot" => {
+                    process.cache.snapshot_version(key).await.unwrap();
+                }
                 _ => {
                     rig.db.spawn_read(&process.cache, key, &gate);
                     gate.reached().await;
@@ -152,8 +155,9 @@ async fn a_service_starts_while_redis_is_down(client: Client) {
 async fn an_outage_shares_loads_but_none_from_before_the_call(client: Client) {
     for topology in topologies() {
         let rig = Rig::new(topology, client);
-        let (mut process, clock, gate) =
-            (Proxied::new(&rig).await, TestClock::stopped(), Gate::default());
+        let mut process = Proxied::new(&rig).await;
+        let clock = TestClock::stopped();
+        let gate = Gate::default();
         process.cache = rig.build_on(rig.builder().clock(clock.clone()), &process.redis).await;
         cut(&process).await;
         let stuck = rig.db.held_read(&process.cache, "k").await;
@@ -184,7 +188,8 @@ async fn a_failed_gen_store_is_a_miss_with_an_event(client: Client) {
 async fn a_failed_invalidation_is_a_miss_here_and_is_retried(client: Client) {
     for topology in topologies() {
         let rig = Rig::new(topology, client);
-        let (cache, other) = (rig.cache().await, rig.cache().await);
+        let cache = rig.cache().await;
+        let other = rig.cache().await;
         rig.db.read(&cache, "k").await;
         rig.db.read(&other, "k").await;
         // Reads go on working, so only the queue can make them miss.
@@ -207,7 +212,8 @@ async fn a_failed_invalidation_is_a_miss_here_and_is_retried(client: Client) {
 async fn a_dropped_invalidation_goes_through(client: Client) {
     for topology in topologies() {
         let rig = Rig::new(topology, client);
-        let (cache, other) = (rig.cache().await, rig.cache().await);
+        let cache = rig.cache().await;
+        let other = rig.cache().await;
         rig.db.read(&other, "k").await;
         assert_eq!(other.get("k").await.unwrap(), Some(0));
         assert!(poll_once(pin!(cache.invalidate("k"))).await.is_pending());
@@ -218,8 +224,8 @@ async fn a_dropped_invalidation_goes_through(client: Client) {
 
 async fn an_overflowing_queue_clears_the_namespace(client: Client) {
     let rig = store(client);
-    let (process, other) =
-        (Proxied::with(&rig, |redis| redis.retry_capacity(3)).await, rig.cache().await);
+    let process = Proxied::with(&rig, |redis| redis.retry_capacity(3)).await;
+    let other = rig.cache().await;
     rig.db.read(&other, "bystander").await;
     rig.server().run(&["ACL", "SETUSER", "default", "-del"]);
     for (key, trusted) in keys(4).iter().zip([true, true, true, false]) {
@@ -234,8 +240,8 @@ async fn an_overflowing_queue_clears_the_namespace(client: Client) {
 
 async fn close_drains_the_queue_or_reports_it(client: Client) {
     let rig = store(client);
-    let (patient, hasty) =
-        (Proxied::new(&rig).await, Proxied::with(&rig, |redis| redis.close_timeout(SHORT)).await);
+    let patient = Proxied::new(&rig).await;
+    let hasty = Proxied::with(&rig, |redis| redis.close_timeout(SHORT)).await;
     rig.db.read(&patient.cache, "k").await;
     for process in [&patient, &hasty] {
         cut(process).await;
@@ -252,7 +258,8 @@ async fn close_drains_the_queue_or_reports_it(client: Client) {
 
 async fn write_with_tells_how_far_it_got(client: Client) {
     let rig = store(client);
-    let (process, other) = (Proxied::new(&rig).await, rig.cache().await);
+    let process = Proxied::new(&rig).await;
+    let other = rig.cache().await;
     rig.db.read(&other, "k").await;
     let write = || async {
         cut(&process).await;
@@ -268,8 +275,8 @@ async fn write_with_tells_how_far_it_got(client: Client) {
 
 async fn a_full_queue_holds_callers_back(client: Client) {
     let rig = store(client);
-    let (process, keys) =
-        (Proxied::with(&rig, |redis| redis.max_queued_requests(2)).await, keys(200));
+    let process = Proxied::with(&rig, |redis| redis.max_queued_requests(2)).await;
+    let keys = keys(200);
     process.cache.snapshot_version("warm-up").await.unwrap();
     process.proxy.set(Traffic::RepliesHeld);
     let records = || rig.server().run(&["DBSIZE"]).parse::<usize>().unwrap() - 1;

@@ -33,7 +33,8 @@ async fn relay_bus(node: &Server, victim: &str, cut: watch::Receiver<bool>) {
         "cluster-announce-bus-port",
         &listener.local_addr().unwrap().port().to_string(),
     ]);
-    let (is_victim, victim) = (node.run(&["CLUSTER", "MYID"]) == victim, victim.to_owned());
+    let is_victim = node.run(&["CLUSTER", "MYID"]) == victim;
+    let victim = victim.to_owned();
     let relay = async move |mut peer: TcpStream, mut cut: watch::Receiver<bool>, victim: String| {
         // Each packet's header ends its first 80 bytes with the sender's id.
         let mut header = [0; 80];
@@ -52,7 +53,8 @@ async fn relay_bus(node: &Server, victim: &str, cut: watch::Receiver<bool>) {
     };
     tokio::spawn(async move {
         while let Ok((peer, _)) = listener.accept().await {
-            let (cut, victim) = (cut.clone(), victim.clone());
+            let cut = cut.clone();
+            let victim = victim.clone();
             tokio::spawn(async move { relay(peer, cut, victim).await });
         }
     });
@@ -61,7 +63,8 @@ async fn relay_bus(node: &Server, victim: &str, cut: watch::Receiver<bool>) {
 async fn a_cluster_is_followed_past_a_seed_that_has_lost_the_bus(client: Client) {
     let rig = Rig::on(Arc::new(Deployment::Cluster(Cluster::start())), Topology::Store, client);
     let Deployment::Cluster(cluster) = &*rig.deployment else { unreachable!() };
-    let (seed, cut) = (&cluster.primaries()[0], watch::Sender::new(false));
+    let seed = &cluster.primaries()[0];
+    let cut = watch::Sender::new(false);
     let nodes: Vec<_> = cluster.primaries().iter().chain([cluster.replica()]).collect();
     for node in &nodes {
         relay_bus(node, &seed.run(&["CLUSTER", "MYID"]), cut.subscribe()).await;

@@ -90,7 +90,8 @@ async fn bad_records_heal(client: Client) {
 
 async fn a_stored_word_is_never_taken_for_protocol(client: Client) {
     let rig = store(client);
-    let (cache, keys) = (rig.cache().await, keys(8));
+    let cache = rig.cache().await;
+    let keys = keys(8);
     cache.get_or_load_many(&keys, |keys| rig.db.load_many(keys)).await.unwrap();
     for word in ["message", "pmessage", "subscribe", "ASK 1 127.0.0.1:1", "QUEUED"] {
         for count in 1..=8 {
@@ -142,7 +143,8 @@ async fn a_version_lives_as_long_as_its_values(client: Client) {
 
 async fn every_record_has_a_ttl(client: Client) {
     let rig = store(client);
-    let (cache, keys) = (rig.cache().await, keys(5_000));
+    let cache = rig.cache().await;
+    let keys = keys(5_000);
     let [loaded, failed, cancelled, held, invalidated] =
         [0, 1, 2, 3, 4].map(|part| &keys[part * 1_000..][..1_000]);
     cache
@@ -162,8 +164,8 @@ async fn every_record_has_a_ttl(client: Client) {
 
 async fn failed_writes_do_not_grow_a_record(client: Client) {
     let rig = store(client);
-    let (lasting, cache) =
-        (rig.build::<u32>(rig.builder().hold_ttl(500 * SECOND)).await, rig.cache().await);
+    let lasting = rig.build::<u32>(rig.builder().hold_ttl(500 * SECOND)).await;
+    let cache = rig.cache().await;
     for writer in [&lasting].into_iter().chain([&cache; 100]) {
         writer.write_with("k", || async { Err::<(), _>(()) }).await.unwrap_err();
     }

@@ -11,7 +11,8 @@ for_each_client!(
 async fn each_operation_takes_its_round_trips(client: Client) {
     let rig = store(client);
     let process = Proxied::new(&rig).await;
-    let (cache, keys) = (&process.cache, keys(1_000));
+    let cache = &process.cache;
+    let keys = keys(1_000);
     // The first use of each script loads it.
     rig.db.read(cache, "warm-up").await;
     cache.snapshot_version("warm-up").await.unwrap();
@@ -54,7 +55,8 @@ async fn a_cache_that_mostly_hits_reads_through_a_write_pause(client: Client) {
 async fn a_composed_read_is_one_round_trip(client: Client) {
     for topology in [Topology::LocalBytes, Topology::RedisBytes(None)] {
         let rig = Rig::new(topology, client);
-        let (process, keys) = (Proxied::new(&rig).await, keys(200));
+        let process = Proxied::new(&rig).await;
+        let keys = keys(200);
         process.cache.get_or_load_many(&keys, |keys| rig.db.load_many(keys)).await.unwrap();
         assert_eq!(process.round_trips(process.cache.get_many(&keys[1..])).await, 1);
         assert_eq!(process.cache.stats().hits, 199);
@@ -63,7 +65,8 @@ async fn a_composed_read_is_one_round_trip(client: Client) {
 
 async fn a_huge_set_goes_in_chunks(client: Client) {
     let rig = store(client);
-    let (cache, keys) = (rig.cache().await, keys(100_000));
+    let cache = rig.cache().await;
+    let keys = keys(100_000);
     cache.get_or_load_many(&keys, |keys| rig.db.load_many(keys)).await.unwrap();
     rig.server().run(&["CONFIG", "RESETSTAT"]);
     assert_eq!(cache.get_many(&keys).await.unwrap().found.len(), keys.len());

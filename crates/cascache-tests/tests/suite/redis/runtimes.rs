@@ -64,14 +64,16 @@ async fn wake_and_yield() {
 
 async fn a_runtime_that_nobody_drives_is_named_in_a_timeout(client: Client) {
     aside(move || {
-        let (server, idle) = (Server::start(), runtime());
+        let server = Server::start();
+        let idle = runtime();
         let builder = client.to(&server.url()).timeout(SHORT).close_timeout(SHORT);
         let redis = idle.block_on(builder.connect()).unwrap();
         let cache = Cache::<u32>::builder("n").build(redis.near(Json, 10)).unwrap();
         let counters =
             RedisCounters::<i64>::new(Backing::new(&redis, "n").timeout(SHORT), Options::new())
                 .unwrap();
-        let (many, cause) = (keys(10_000), "runtime of the Redis connection is not running");
+        let many = keys(10_000);
+        let cause = "runtime of the Redis connection is not running";
         let calls = async {
             let (one, many, invalidated, cleared, counted) = tokio::join!(
                 cache.get("k"),

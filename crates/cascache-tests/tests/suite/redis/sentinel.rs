@@ -31,10 +31,12 @@ async fn a_lagging_replica_brings_nothing_back(client: Client) {
             "check `sentinelServiceName`",
         );
 
-        let (reader, writer) = (rig.cache().await, rig.cache().await);
+        let reader = rig.cache().await;
+        let writer = rig.cache().await;
         rig.db.read(&reader, "k").await;
         let row = rig.db.commit();
-        let (deployment, runtime) = (Arc::clone(&rig.deployment), Handle::current());
+        let deployment = Arc::clone(&rig.deployment);
+        let runtime = Handle::current();
         // The writer is gone before the failover, so only the stamp protects the reader.
         let invalidate = move || runtime.block_on(writer.invalidate("k")).unwrap();
         aside(move || sentinel(&deployment).fail_over_to_lagging_replica(invalidate)).await;

@@ -29,7 +29,8 @@ async fn assert_refused(builder: RedisBuilder, cure: &str) {
 }
 
 async fn the_certificate_and_its_name_are_checked(client: Client) {
-    let (authority, stranger) = (Identity::authority(), Identity::authority());
+    let authority = Identity::authority();
+    let stranger = Identity::authority();
     let server = TlsServer::start(&authority, &authority.issue("redis.test"), Clients::Anyone, "");
     let trusting = |roots: &Identity| client.to(&server.url()).tls_roots(&roots.certificate);
     assert_works(trusting(&authority).tls_server_name("redis.test")).await;
@@ -42,7 +43,8 @@ async fn the_certificate_and_its_name_are_checked(client: Client) {
 }
 
 async fn a_self_signed_certificate_can_be_pinned(client: Client) {
-    let (own, other) = (Identity::authority(), Identity::authority());
+    let own = Identity::authority();
+    let other = Identity::authority();
     let server = TlsServer::start(&own, &own, Clients::Anyone, "");
     let to = || client.to(&server.url().replace("rediss", "valkeys"));
     assert_refused(
@@ -68,7 +70,8 @@ async fn a_client_certificate_is_presented(client: Client) {
     let server =
         TlsServer::start(&authority, &authority.issue("127.0.0.1"), Clients::Certified, "");
     let to = || client.to(&server.url()).tls_roots(&authority.certificate);
-    let (own, stranger) = (authority.issue("client"), Identity::authority().issue("client"));
+    let own = authority.issue("client");
+    let stranger = Identity::authority().issue("client");
     let builder = to().tls_client_certificate(&own.certificate, &own.key);
     assert!(!format!("{builder:?}").contains("PRIVATE KEY"));
     assert_works(builder).await;
@@ -114,8 +117,8 @@ async fn the_client_certificate_of_a_users_own_client_is_kept(client: Client) {
             Fred::configured_like(&fred::clients::Client::new(config, None, None, None))
         }
         Client::RedisRs => {
-            let (client_cert, client_key) =
-                (own.certificate.clone().into(), own.key.clone().into());
+            let client_cert = own.certificate.clone().into();
+            let client_key = own.key.clone().into();
             let certificates = redis::TlsCertificates {
                 client_tls: Some(redis::ClientTlsConfig { client_cert, client_key }),
                 root_cert: Some(authority.certificate.clone().into()),
@@ -169,7 +172,8 @@ async fn a_sentinel_may_announce_an_ip_address(client: Client) {
     let start = |config: &str| {
         TlsServer::start(&authority, &authority.issue("localhost"), Clients::Certified, config)
     };
-    let (primary, own) = (start(""), authority.issue("client"));
+    let primary = start("");
+    let own = authority.issue("client");
     let sentinel = start(&format!("sentinel monitor main 127.0.0.1 {} 1", primary.port));
     let builder = client
         .to(&format!("rediss-sentinel://localhost:{}?sentinelServiceName=main", sentinel.port));

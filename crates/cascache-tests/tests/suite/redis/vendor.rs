@@ -40,7 +40,8 @@ struct Quirks {
 impl Vendor {
     pub(super) async fn start(server: &Server, quirks: &'static [Quirk]) -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-        let (port, upstream) = (listener.local_addr().unwrap().port(), server.port());
+        let port = listener.local_addr().unwrap().port();
+        let upstream = server.port();
         let quirks = Arc::new(Quirks { all: quirks, are_on: true.into() });
         let shared = Arc::clone(&quirks);
         let listen = async move {

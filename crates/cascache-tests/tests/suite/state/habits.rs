@@ -57,8 +57,8 @@ async fn closing_the_connection_writes_out_the_queues(client: Client) {
         values.set("kept", "x".into()).await.unwrap();
         counters.set("dropped", 1).await.unwrap();
         drop(counters);
-        let (closed, stored) =
-            (redis.close().await, server.run(&["KEYS", "*:app:*"]).lines().count());
+        let closed = redis.close().await;
+        let stored = server.run(&["KEYS", "*:app:*"]).lines().count();
         match traffic {
             Traffic::Flowing => assert!(closed.is_ok() && stored == 2),
             _ => assert_eq!(closed.unwrap_err().unconfirmed_keys(), ["kept", "dropped"]),
@@ -79,7 +79,8 @@ async fn a_close_after_a_cancelled_one_names_what_is_lost(client: Client) {
 
 async fn a_limiter_can_end_a_counter_that_had_no_expiry(client: Client) {
     for mode in MODES {
-        let (server, clock) = (Server::start(), TestClock::stopped());
+        let server = Server::start();
+        let clock = TestClock::stopped();
         let maker = Process::start(client, &server.url(), Mode::ReadThrough).await;
         tokio::try_join!(maker.counters.increment("k", 1), maker.floats.increment("k", 1.0))
             .unwrap();
@@ -110,7 +111,8 @@ async fn no_member_is_taken_for_protocol(client: Client) {
 }
 
 async fn a_copy_is_refreshed_after_its_time(client: Client) {
-    let (server, clock) = (Server::start(), TestClock::stopped());
+    let server = Server::start();
+    let clock = TestClock::stopped();
     let backing = backing(client, &server.url()).await.refresh_after(5 * SECOND);
     let in_memory = backing.clone().mode(Mode::MemoryAuthoritative);
     assert_says(

@@ -41,8 +41,9 @@ fn values_expire_by_default_by_their_own_or_never() {
 
 #[test]
 fn the_callback_hears_of_evictions_and_sweeps_outside_any_lock() {
-    let (clock, (tell, told), own) =
-        (TestClock::stopped(), mpsc::channel(), Arc::new(OnceLock::<Values<u32>>::new()));
+    let clock = TestClock::stopped();
+    let (tell, told) = mpsc::channel();
+    let own = Arc::new(OnceLock::<Values<u32>>::new());
     let options = expiring(&clock).capacity(4).shards(1).sweep_interval(Duration::from_millis(5));
     let reenter = Arc::clone(&own);
     let callback = move |key: &str, _: &u32, why| {
@@ -59,14 +60,21 @@ fn the_callback_hears_of_evictions_and_sweeps_outside_any_lock() {
 #[test]
 fn racing_threads_lose_nothing() {
     let options = Options::new;
-    let (counters, values) = (Counters::new(options()).unwrap(), Values::new(options()).unwrap());
+    let counters = Counters::new(options()).unwrap();
+    let values = Values::new(options()).unwrap();
     let sets = MemberSets::new(options()).unwrap();
     let race = |name: String| {
-        (0..5_000).for_each(|_| drop(counters.increment("count", 1)));
+        for _ in 0..5_000 {
+            counters.increment("count", 1).unwrap();
+        }
         counters.increment("winners", values.set_if_absent("flag", ()).into()).unwrap();
         counters.increment("admitted", sets.admit("set", &name, 3).admitted.into()).unwrap();
     };
-    thread::scope(|scope| keys(8).into_iter().for_each(|name| drop(scope.spawn(|| race(name)))));
+    thread::scope(|scope| {
+        for name in keys(8) {
+            scope.spawn(|| race(name));
+        }
+    });
     assert_eq!(
         ["count", "winners", "admitted"].map(|key| counters.get(key).unwrap()),
         [40_000, 1, 3]
@@ -76,8 +84,8 @@ fn racing_threads_lose_nothing() {
 #[test]
 fn an_overflow_changes_nothing_and_increments_do_not_extend_a_counter() {
     let clock = TestClock::stopped();
-    let (integers, floats) =
-        (Counters::new(expiring(&clock)).unwrap(), Counters::new(Options::new()).unwrap());
+    let integers = Counters::new(expiring(&clock)).unwrap();
+    let floats = Counters::new(Options::new()).unwrap();
     integers.set("k", i64::MIN + 1).unwrap();
     clock.advance(9 * SECOND);
     assert_eq!(integers.decrement("k", 1).unwrap(), i64::MIN);

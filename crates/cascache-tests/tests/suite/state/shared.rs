@@ -85,7 +85,9 @@ async fn state_survives_close_a_restart_and_warm(client: Client) {
             "the hot path never reads Redis"
         );
         assert_eq!(process.values.warm(&keys(2_500)).await.unwrap(), 1_999);
-        let (counters, floats, sets) = (&process.counters, &process.floats, &process.sets);
+        let counters = &process.counters;
+        let floats = &process.floats;
+        let sets = &process.sets;
         tokio::try_join!(counters.warm(&["k", "k"]), floats.sync("k"), sets.sync("k")).unwrap();
         server.kill();
         assert_eq!(process.values.get("key-1999").await.unwrap().unwrap(), "key-1999");
@@ -98,7 +100,8 @@ async fn state_survives_close_a_restart_and_warm(client: Client) {
 }
 
 async fn a_fetch_brings_the_remaining_ttl(client: Client) {
-    let (server, clock) = (Server::start(), TestClock::running());
+    let server = Server::start();
+    let clock = TestClock::running();
     let writer = Process::start(client, &server.url(), Mode::ReadThrough).await;
     let reader =
         Process::on(backing(client, &server.url()).await, &Options::new().clock(clock.clone()));
@@ -208,8 +211,8 @@ async fn overflow_and_garbage_are_clear_errors(client: Client) {
 
 async fn flush_deletes_its_own_keys_everywhere_in_a_cluster(client: Client) {
     let cluster = Cluster::start();
-    let (process, keys) =
-        (Process::start(client, &cluster.url(), Mode::ReadThrough).await, keys(500));
+    let process = Process::start(client, &cluster.url(), Mode::ReadThrough).await;
+    let keys = keys(500);
     for key in &keys {
         process.values.set(key, "x".into()).await.unwrap();
         process.counters.set(key, 1).await.unwrap();

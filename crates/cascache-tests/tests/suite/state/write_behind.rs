@@ -97,10 +97,8 @@ async fn a_resent_batch_counts_once(client: Client) {
 async fn sync_loses_no_pending_change(client: Client) {
     let scene =
         Scene::new(client, Mode::MemoryAuthoritative, Options::new(), |backing| backing).await;
-    let (counters, other) = (
-        &scene.process.counters,
-        Process::start(client, &scene.server.url(), Mode::ReadThrough).await,
-    );
+    let counters = &scene.process.counters;
+    let other = Process::start(client, &scene.server.url(), Mode::ReadThrough).await;
     other.counters.increment("k", 100).await.unwrap();
     scene.proxy.set(Traffic::RepliesHeld);
     counters.increment("k", 10).await.unwrap();
@@ -118,7 +116,8 @@ async fn an_outage_writes_or_counts_every_write(client: Client) {
         backing.queue_capacity(100)
     })
     .await;
-    let (counters, keys) = (&scene.process.counters, keys(1_000));
+    let counters = &scene.process.counters;
+    let keys = keys(1_000);
     scene.proxy.set(Traffic::Refused);
     for _ in 0..20 {
         for key in &keys {
@@ -205,12 +204,13 @@ async fn a_full_redis_counts_writes_and_still_deletes(client: Client) {
 }
 
 async fn a_late_addition_does_not_end_the_set_of_others(client: Client) {
-    let (clock, minute) = (TestClock::stopped(), Expiry::After(60 * SECOND));
+    let clock = TestClock::stopped();
+    let minute = Expiry::After(60 * SECOND);
     let options = Options::new().expiry(minute).clock(clock.clone());
     let scene =
         Scene::new(client, Mode::MemoryAuthoritative, options.clone(), |backing| backing).await;
-    let (late, other) =
-        (&scene.process, Process::on(backing(client, &scene.server.url()).await, &options));
+    let late = &scene.process;
+    let other = Process::on(backing(client, &scene.server.url()).await, &options);
     other.sets.add("k", "other").await.unwrap();
     other.sets.add("k", "removed").await.unwrap();
     // The worker shares this thread, so nothing is sent before the clock has moved.
