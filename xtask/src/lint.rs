@@ -22,7 +22,7 @@ pub(crate) fn run() -> Result<()> {
     cargo("clippy --workspace --all-features --all-targets -- --deny warnings").run()?;
     in_example("fmt --check").run()?;
     in_example("clippy --all-targets -- --deny warnings").run()?;
-    crate::layers::check()?;
+    crate::imports::check()?;
     crate::api::check()?;
     check_feature_sets()?;
     check_lean_builds()?;

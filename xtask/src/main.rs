@@ -3,7 +3,7 @@
 mod api;
 mod bounds;
 mod compat;
-mod layers;
+mod imports;
 mod lint;
 mod model;
 mod package;
@@ -23,8 +23,9 @@ usage: cargo xtask <task>
   test [--valkey|--redis]   all tests; with a flag, the Redis suites on the pinned Valkey or Redis
   test --postgres VERSION   the PostgreSQL suite on that major version, from conda-forge
   test --pgbouncer          following through PgBouncer, which must be installed
-  lint                      rustfmt, clippy, layers, feature sets, dependency trees, rustdoc,
+  lint                      rustfmt, clippy, imports, feature sets, dependency trees, rustdoc,
                             and that the test of auto traits names the whole API
+  lint --imports            only that imports run one way
   compat                    every release's programs, stored data and processes, on this checkout
                             (needs PostgreSQL; also runs cargo-semver-checks if it is installed)
   bounds                    build the crates on the oldest dependencies that they allow
@@ -50,6 +51,7 @@ fn main() -> Result<()> {
         }
         ["test", "--pgbouncer"] => test_following("--test pgbouncer --", &server::any_postgres()?),
         ["lint"] => lint::run(),
+        ["lint", "--imports"] => imports::check(),
         args @ ["chaos" | "bench", ..] => lab(args),
         ["compat"] => compat::run(),
         ["bounds"] => bounds::check(),

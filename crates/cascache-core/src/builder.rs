@@ -41,8 +41,16 @@ pub struct Builder<V> {
     enabled: bool,
 }
 
+impl<V: Clone + Send + Sync + 'static> Cache<V> {
+    /// Starts to build a cache. Caches of one `namespace` invalidate each other if they share their
+    /// versions: on one Redis, or in one [`LocalGenStore`](crate::LocalGenStore).
+    pub fn builder(namespace: impl Into<String>) -> Builder<V> {
+        Builder::new(namespace.into())
+    }
+}
+
 impl<V: Clone + Send + Sync + 'static> Builder<V> {
-    pub(crate) fn new(namespace: String) -> Self {
+    fn new(namespace: String) -> Self {
         Self {
             namespace,
             settings: Settings::default(),

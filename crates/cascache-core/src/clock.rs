@@ -1,7 +1,7 @@
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-use crate::backend::BoxFuture;
+use crate::future::BoxFuture;
 use crate::timer;
 
 /// The source of time for whatever expires or waits in this process. Replace it to drive time in tests.

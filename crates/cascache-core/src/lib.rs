@@ -39,6 +39,7 @@ mod erased;
 mod error;
 mod flight;
 mod follow;
+mod future;
 mod key;
 mod local;
 mod metadata;
@@ -49,7 +50,9 @@ mod stats;
 mod store;
 mod sync;
 mod timer;
+mod ttl;
 mod version;
+mod watch;
 
 #[cfg(test)]
 mod shuttle_tests;
@@ -61,8 +64,7 @@ pub use bytes::Bytes;
 pub use cache::Cache;
 pub use cache::derive::Sources;
 pub use cache::guard::Verdict;
-pub use cache::write::WriteError;
-pub use changes::{Changes, Holds};
+pub use changes::{Changes, Holds, WriteError};
 pub use clock::Clock;
 pub use codec::Codec;
 pub use composed::{BatchEntries, Colocated, Composed, SeedOnHit, SeedOnWrite};
@@ -86,7 +88,7 @@ pub mod internal {
     pub use crate::derived::SourceList;
     pub use crate::drops::{Drops, KeyGroup, Moment};
     pub use crate::follow::{Follower, FollowingCache, Gate};
-    pub use crate::hooks::watch::{Ending, Operation, OperationKind, Watcher};
+    pub use crate::hooks::operation::{Ending, Operation, OperationKind, Watcher};
     pub use crate::key::{KeySpace, check_key, check_namespace};
     pub use crate::local::table::VersionTable;
     pub use crate::open_writes::StoreId;

@@ -12,7 +12,7 @@ pub(crate) use imp::atomic::{AtomicU32, AtomicU64};
 use shuttle::sync as imp;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::backend::Token;
+use crate::version::Token;
 
 /// A mutex that cannot be poisoned.
 #[derive(Debug, Default)]

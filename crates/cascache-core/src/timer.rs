@@ -12,7 +12,7 @@ use std::{process, thread};
 
 use futures_util::future::{Either, select};
 
-use crate::backend::Ttl;
+use crate::ttl::Ttl;
 
 /// How long the thread outlives the last alarm, so that it is not started anew for each.
 const LINGER: Duration = Duration::from_secs(2);

@@ -35,7 +35,8 @@ mod table;
 mod values;
 
 pub use counters::{Counters, Number};
-pub use members::{Added, Admission, MemberSets};
+pub use member_set::{Added, Admission};
+pub use members::MemberSets;
 pub use options::{Expiry, Options};
 #[cfg(feature = "redis")]
 pub use redis::{Backing, Mode, RedisCounters, RedisMemberSets, RedisValues};

@@ -5,7 +5,27 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use crate::table::{Slot, Upkeep};
-use crate::{Added, Admission};
+
+/// The result of adding a member to a set.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Added {
+    /// How many members the set has now.
+    pub count: usize,
+    /// Whether the member is new, and not just refreshed.
+    pub is_new: bool,
+}
+
+/// The result of asking a set to admit a member.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[non_exhaustive]
+#[must_use]
+pub struct Admission {
+    /// Whether the member is in the set now.
+    pub admitted: bool,
+    /// How many members the set has now.
+    pub count: usize,
+}
 
 /// Members by name, and by deadline so that pruning touches only the expired.
 #[derive(Clone, Default)]

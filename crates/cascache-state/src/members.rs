@@ -3,30 +3,9 @@ use std::time::Duration;
 
 use cascache_core::Error;
 
-use crate::member_set::{Deadlines, MemberSet};
+use crate::member_set::{Added, Admission, Deadlines, MemberSet};
 use crate::table::Table;
 use crate::{Expiry, Options};
-
-/// The result of adding a member to a set.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct Added {
-    /// How many members the set has now.
-    pub count: usize,
-    /// Whether the member is new, and not just refreshed.
-    pub is_new: bool,
-}
-
-/// The result of asking a set to admit a member.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[non_exhaustive]
-#[must_use]
-pub struct Admission {
-    /// Whether the member is in the set now.
-    pub admitted: bool,
-    /// How many members the set has now.
-    pub count: usize,
-}
 
 impl Options {
     pub(crate) fn deadlines(&self, member: Expiry, now: Duration) -> Deadlines {

@@ -12,6 +12,7 @@ mod build;
 mod checker;
 mod database;
 mod journal;
+mod ledger;
 mod process;
 mod subject;
 #[cfg(feature = "derived")]

@@ -8,8 +8,8 @@ use tokio::time::sleep;
 
 use crate::database::Row;
 use crate::journal::{Tally, now};
+use crate::ledger::Ledger;
 use crate::process::{MILLISECOND, TimedWrite, count};
-use crate::worker::Worker;
 use crate::{Job, TAGGED_ROWS, Topology};
 
 pub(crate) struct Views {
@@ -46,13 +46,13 @@ impl Views {
         self.keys + key % TAGGED_ROWS
     }
 
-    pub(crate) async fn read(&self, worker: &Worker, key: u64) {
+    pub(crate) async fn read(&self, ledger: &Ledger, key: u64) {
         let began = now();
         let next = [(key + 1) % self.keys];
         let tag = self.tag_of(key);
-        let load = async |key| Ok::<_, Infallible>(worker.load(&[key]).await.remove(0));
+        let load = async |key| Ok::<_, Infallible>(ledger.load(&[key]).await.remove(0));
         let load_many = async |keys: Vec<u64>| {
-            Ok::<_, Infallible>(worker.load(&keys).await.into_iter().map(|row| (row.key, row)))
+            Ok::<_, Infallible>(ledger.load(&keys).await.into_iter().map(|row| (row.key, row)))
         };
         // As a service's own functions would read them, knowing of no `Sources`.
         let read_directly = async || {
@@ -78,7 +78,7 @@ impl Views {
             self.views.get_or_load(&key, read_directly).await
         };
         assert!(view.iter().map(|row| row.key).eq([tag, key, next[0]]), "the view of another key");
-        view.iter().for_each(|row| worker.journal.read(row.key, row.revision, began));
+        view.iter().for_each(|row| ledger.journal.read(row.key, row.revision, began));
     }
 
     /// The control's writer knows every view of these rows, and ends those before the rows.
@@ -93,7 +93,7 @@ impl Views {
     }
 
     /// Changes a row and a tagged row in one write.
-    pub(crate) async fn write(&self, worker: &Worker, key: u64) {
+    pub(crate) async fn write(&self, ledger: &Ledger, key: u64) {
         if !self.is_derived {
             return;
         }
@@ -101,10 +101,11 @@ impl Views {
         let mut changes = Changes::new();
         changes.add(&self.rows, &key);
         changes.add(&self.tags, &tag);
+        let commit = async || Ok::<_, Infallible>(ledger.commit_held(&[key, tag]).await);
         let write = TimedWrite::begin();
-        if let Ok(rows) = changes.commit(|| worker.commit_held(vec![key, tag])).await {
+        if let Ok(rows) = changes.commit(commit).await {
             write.confirm();
-            worker.confirm(&rows);
+            ledger.confirm(&rows);
             count(Tally::Changes);
         }
     }

@@ -9,8 +9,9 @@ use fastrand::Rng;
 use fork::{Fork, fork};
 use tokio::time::sleep;
 
-use crate::database::{Database, Row};
-use crate::journal::{Journal, Tally, now};
+use crate::database::Row;
+use crate::journal::{Tally, now};
+use crate::ledger::Ledger;
 use crate::process::{self, MILLISECOND, TimedWrite, count, skewed};
 use crate::subject::Subject;
 #[cfg(feature = "derived")]
@@ -37,8 +38,7 @@ pub fn work(job: &str) -> Result<()> {
             _ => None,
         },
         subject,
-        database: Database::open()?,
-        journal: Journal::create()?,
+        ledger: Ledger::open(job.workload)?,
         workload: job.workload,
         pause: job.slowness * MILLISECOND,
     };
@@ -67,12 +67,11 @@ fn fork_after_building_a_cache(job: &mut Job) -> Result<Option<i32>> {
     Ok(None)
 }
 
-pub(crate) struct Worker {
+struct Worker {
     #[cfg(feature = "derived")]
     views: Option<Views>,
     subject: Subject,
-    database: Database,
-    pub(crate) journal: Journal,
+    ledger: Ledger,
     workload: Workload,
     pause: Duration,
 }
@@ -125,7 +124,7 @@ impl Worker {
         }
         #[cfg(feature = "derived")]
         for views in self.views.iter().cycle().take(4) {
-            views.read(self, self.key(random)).await;
+            views.read(&self.ledger, self.key(random)).await;
         }
     }
 
@@ -133,7 +132,7 @@ impl Worker {
         let keys = [(); 3].map(|()| self.key(random));
         #[cfg(feature = "derived")]
         if let (Some(views), 0) = (&self.views, random.u8(..8)) {
-            views.write(self, keys[1]).await;
+            views.write(&self.ledger, keys[1]).await;
         }
         match (&self.subject, self.workload, random.u16(..2_000)) {
             (Subject::Cascache(cache), Workload::HeldWrites, _)
@@ -153,25 +152,10 @@ impl Worker {
         }
     }
 
-    /// Reads the row, and is then slow to hand it over: the window of the late-writer race.
-    pub(crate) async fn load(&self, keys: &[u64]) -> Vec<Row> {
-        let rows = keys
-            .iter()
-            .map(|key| self.database.read(*key))
-            .inspect(|_| count(Tally::Loads))
-            .collect();
-        match (self.workload, fastrand::u8(..100)) {
-            (Workload::Throughput, _) | (_, 30..) => {}
-            (_, 0) => sleep(50 * MILLISECOND).await,
-            _ => sleep(MILLISECOND).await,
-        }
-        rows
-    }
-
     async fn read(&self, key: u64) {
         let name = key.to_string();
         let began = now();
-        let load = async || Ok::<_, Infallible>(self.load(&[key]).await.remove(0));
+        let load = async || Ok::<_, Infallible>(self.ledger.load(&[key]).await.remove(0));
         let Ok(row) = match &self.subject {
             Subject::Cascache(cache) => cache.get_or_load(&name, load).await,
             Subject::Control(control) => {
@@ -193,7 +177,7 @@ impl Worker {
         let load = |names: Vec<String>| async move {
             let keys: Vec<_> =
                 names.iter().map(|name| name.parse().expect("a key is a number")).collect();
-            Ok::<_, Infallible>(names.into_iter().zip(self.load(&keys).await))
+            Ok::<_, Infallible>(names.into_iter().zip(self.ledger.load(&keys).await))
         };
         let Ok(rows) = cache.get_or_load_many(&names(&keys), load).await;
         for key in keys {
@@ -203,7 +187,7 @@ impl Worker {
 
     fn record_read(&self, key: u64, row: &Row, began: Duration) {
         assert_eq!(row.key, key, "the row of another key");
-        self.journal.read(key, row.revision, began);
+        self.ledger.journal.read(key, row.revision, began);
     }
 
     async fn write(&self, key: u64) {
@@ -219,34 +203,25 @@ impl Worker {
 
     async fn write_then<E>(&self, keys: &[u64], invalidate: impl Future<Output = Result<(), E>>) {
         let write = TimedWrite::begin();
-        let rows: Vec<_> = keys.iter().map(|key| self.database.write(*key)).collect();
-        count(Tally::Writes);
+        let rows = self.ledger.commit(keys);
         self.invalidate_views(keys).await;
         if invalidate.await.is_ok() {
             write.confirm();
-            self.confirm(&rows);
+            self.ledger.confirm(&rows);
         }
     }
 
     async fn write_held(&self, cache: &Cache<Row>, key: u64) {
         let write = TimedWrite::begin();
-        if let Ok(rows) = cache.write_with(&key.to_string(), || self.commit_held(vec![key])).await {
+        let commit = async || {
+            let rows = self.ledger.commit_held(&[key]).await;
+            self.invalidate_views(&[key]).await;
+            Ok::<_, Infallible>(rows)
+        };
+        if let Ok(rows) = cache.write_with(&key.to_string(), commit).await {
             write.confirm();
-            self.confirm(&rows);
+            self.ledger.confirm(&rows);
         }
-    }
-
-    /// A write under holds. If its process may die, it counts from its commit.
-    pub(crate) async fn commit_held(&self, keys: Vec<u64>) -> Result<Vec<Row>, Infallible> {
-        let rows: Vec<_> = keys.iter().map(|key| self.database.write(*key)).collect();
-        count(Tally::Writes);
-        self.invalidate_views(&keys).await;
-        if self.workload == Workload::HeldWrites {
-            self.confirm(&rows);
-            self.journal.flush();
-            sleep(5 * MILLISECOND).await;
-        }
-        Ok(rows)
     }
 
     #[allow(unused_variables, reason = "the first release has no views")]
@@ -255,10 +230,6 @@ impl Worker {
         if let Some(views) = &self.views {
             views.invalidate_by_hand(rows).await;
         }
-    }
-
-    pub(crate) fn confirm(&self, rows: &[Row]) {
-        rows.iter().for_each(|row| self.journal.write_confirmed(row.key, row.revision));
     }
 
     fn record_tallies(&self) {
@@ -279,7 +250,7 @@ impl Worker {
             tallies[Tally::Hits as usize] += hits;
             tallies[Tally::LocalHits as usize] += local_hits;
         }
-        self.journal.tallies(tallies);
+        self.ledger.journal.tallies(tallies);
     }
 }
 

@@ -14,7 +14,6 @@ mod gen_store;
 mod key_mutator;
 mod provider;
 mod scope;
-mod ttl;
 
 pub(crate) use cursor::CursorStore;
 pub use gen_store::{GenStore, Revocation, VersionState};
@@ -23,9 +22,7 @@ pub use key_mutator::{Fill, Found, Hit, Intent, KeyMutator};
 pub use provider::{AddOutcome, Adder, CostInput, Entry, EntryKind, Provider, SetOutcome};
 pub use scope::Scope;
 pub(crate) use scope::Settings;
-pub use ttl::Ttl;
 
+pub use crate::future::BoxFuture;
+pub use crate::ttl::Ttl;
 pub use crate::version::Token;
-
-/// The future that a backend method returns: write `Box::pin(async move { .. })`.
-pub type BoxFuture<'a, T> = std::pin::Pin<Box<dyn Future<Output = T> + Send + 'a>>;

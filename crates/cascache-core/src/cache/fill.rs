@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::{Core, only};
 use crate::backend::{Fill, Token, VersionState};
 use crate::hooks::EventKind;
-use crate::hooks::watch::OperationKind;
+use crate::hooks::operation::OperationKind;
 use crate::key::{KeyList, KeyText};
 use crate::store::Filled;
 use crate::{AsKey, Cache, Error, ErrorKind, Key, Version, WriteOutcome, WriteReport};

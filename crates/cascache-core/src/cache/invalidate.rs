@@ -4,7 +4,7 @@ use super::Core;
 use crate::backend::Revocation;
 use crate::erased::Step;
 use crate::hooks::EventKind;
-use crate::hooks::watch::OperationKind;
+use crate::hooks::operation::OperationKind;
 use crate::key::{KeyList, KeyText, check_key};
 use crate::{AsKey, Cache, Error, Key};
 
@@ -66,7 +66,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
     pub(super) async fn revoke(&self, what: Revocation<'_>) -> Result<(), Error> {
         let result = match self.check_open() {
             Ok(()) => {
-                let watch = self.scope.watch(OperationKind::of(what), what.keys().iter().copied());
+                let watch = self.scope.watch(kind_of(what), what.keys().iter().copied());
                 watch.run(self.store.revoke(what).as_mut(), Result::is_ok).await
             }
             closed => closed,
@@ -79,5 +79,14 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
             self.scope.emit(if let [key] = what.keys() { event.with_key(key) } else { event });
             error
         })
+    }
+}
+
+fn kind_of(revocation: Revocation<'_>) -> OperationKind {
+    match revocation {
+        Revocation::Keys(_) | Revocation::Versions(_) => OperationKind::Invalidate,
+        Revocation::Hold { .. } => OperationKind::Hold,
+        Revocation::Release { .. } => OperationKind::Release,
+        Revocation::Namespace => OperationKind::Clear,
     }
 }

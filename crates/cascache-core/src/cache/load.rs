@@ -9,7 +9,7 @@ use super::{Core, only};
 use crate::audit::Sample;
 use crate::backend::{Found, Hit, Intent};
 use crate::derived::{Dependents, LoaderKind, Purpose, Recorder, nesting};
-use crate::hooks::watch::OperationKind;
+use crate::hooks::operation::OperationKind;
 use crate::key::{KeyText, check_key};
 use crate::stats::Counter;
 use crate::{Cache, Key};

@@ -8,7 +8,7 @@ use super::Core;
 use crate::backend::{Found, Intent, Origin, Token};
 use crate::derived::nesting;
 use crate::hooks::EventKind;
-use crate::hooks::watch::OperationKind;
+use crate::hooks::operation::OperationKind;
 use crate::stats::Counter;
 
 impl<V: Clone + Send + Sync + 'static> Core<V> {

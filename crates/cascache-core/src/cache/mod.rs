@@ -13,7 +13,6 @@ mod lookup;
 mod misses;
 mod read;
 mod source_check;
-pub(crate) mod write;
 
 use std::fmt;
 use std::marker::PhantomData;
@@ -36,11 +35,11 @@ use crate::key::check_key;
 use crate::open_writes::OpenWrites;
 use crate::store::{Levels, Store};
 use crate::sync::Mutex;
-use crate::{Builder, Error, Key, Stats};
+use crate::{Error, Key, Stats};
 
 /// A cache of `V` that never serves a value older than the last invalidation.
 ///
-/// Clones are cheap and share everything. The backend is chosen in [`Builder::build`] and is no
+/// Clones are cheap and share everything. The backend is chosen in [`build`](crate::Builder::build) and is no
 /// part of the type. A key is 1 to 65,535 bytes of any UTF-8, or for a [typed handle](Self::keyed)
 /// any [`Key`] whose text is.
 ///
@@ -96,12 +95,6 @@ struct Core<V> {
 }
 
 impl<V: Clone + Send + Sync + 'static> Cache<V> {
-    /// Starts to build a cache. Caches of one `namespace` invalidate each other if they share their
-    /// versions: on one Redis, or in one [`LocalGenStore`](crate::LocalGenStore).
-    pub fn builder(namespace: impl Into<String>) -> Builder<V> {
-        Builder::new(namespace.into())
-    }
-
     pub(crate) fn new(store: Box<dyn Store<V>>, scope: Scope, policy: Policy<V>) -> Self {
         let Policy { expiry, guards, sources, audit, hold_ttl, enabled } = policy;
         let flights = Box::new(Box::new(Flights::new(scope.clone())));
@@ -188,7 +181,7 @@ impl<V: Clone + Send + Sync + 'static, K: ?Sized> Cache<V, K> {
         self.0.scope.namespace()
     }
 
-    /// Whether it was built [enabled](Builder::enabled).
+    /// Whether it was built [enabled](crate::Builder::enabled).
     pub fn is_enabled(&self) -> bool {
         self.0.enabled
     }
@@ -200,7 +193,7 @@ impl<V: Clone + Send + Sync + 'static, K: ?Sized> Cache<V, K> {
 
     /// How far behind its database it may be: the time since its latest catch-up began, or that of
     /// the source which is furthest behind. `None` if neither it nor a source
-    /// [follows](Builder::follows) a table.
+    /// [follows](crate::Builder::follows) a table.
     pub fn lag(&self) -> Option<Duration> {
         self.gates()?.lag()
     }

@@ -2,12 +2,12 @@
 
 mod buffered;
 mod event;
-pub(crate) mod watch;
+pub(crate) mod operation;
 
 pub use buffered::Buffered;
 pub use event::{Event, EventKind, Reason};
 
-use self::watch::{Operation, Watcher};
+use self::operation::{Operation, Watcher};
 
 /// Receives a cache's events. Any closure over `&Event` will do.
 ///

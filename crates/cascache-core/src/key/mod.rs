@@ -1,11 +1,12 @@
 //! The limits on keys, and their names in a backend.
 
+mod list;
 mod text;
 mod typed;
 
 use xxhash_rust::xxh3::Xxh3Default;
 
-pub(crate) use self::text::KeyList;
+pub(crate) use self::list::KeyList;
 pub use self::text::KeyText;
 pub use self::typed::{AsKey, Key, TakesLoader};
 use crate::{Error, ErrorKind};

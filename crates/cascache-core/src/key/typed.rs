@@ -50,6 +50,14 @@ pub trait Key: Eq + Hash + ToOwned<Owned: Eq + Hash> {
     }
 }
 
+impl KeyText {
+    /// The text of `key`, which is written here unless the key has it.
+    #[inline]
+    pub(crate) fn of<'a, K: Key + ?Sized>(&'a mut self, key: &'a K) -> &'a str {
+        key.as_text().unwrap_or_else(|| self.rewrite(|text| key.write_text(text)))
+    }
+}
+
 /// What a slice of keys may hold: for a cache of `str` anything that is `AsRef<str>`, and for a typed
 /// handle its key or a reference to it.
 #[diagnostic::on_unimplemented(
@@ -144,9 +152,9 @@ macro_rules! tuples {
     ($(($First:ident $(, $Part:ident $place:tt)*))*) => {
         $(impl<$First: Key + Clone $(, $Part: Key + Clone)*> Key for ($First, $($Part),*) {
             fn write_text(&self, text: &mut KeyText) {
-                text.push_part(&self.0);
+                text.push_part(|text| self.0.write_text(text));
                 $(text.push(":");
-                text.push_part(&self.$place);)*
+                text.push_part(|text| self.$place.write_text(text));)*
             }
         })*
     };

@@ -10,8 +10,8 @@ use cascache_core::Error;
 use cascache_core::internal::Mutex;
 use futures_util::future::{join, join_all};
 
-use super::board_search::Searches;
 use super::outbox::Outbox;
+use super::searches::Searches;
 use crate::transport::{Dialer, Router, Runtime};
 
 /// A store's handle on its connection.

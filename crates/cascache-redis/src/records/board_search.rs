@@ -4,71 +4,18 @@
 //! its silence delay the keys of all the others. So one search serves for [`SEARCH_LASTS`], and nodes
 //! keep no copies until their board is older than that.
 
-use std::collections::HashMap;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use cascache_core::backend::Scope;
-use cascache_core::internal::{Mutex, timeout_at};
+use cascache_core::internal::timeout_at;
 use cascache_core::{Error, ErrorKind};
 use tokio::sync::watch;
 
 use super::backend::Shared;
+use super::searches::{Progress, Search};
 use crate::board::{Board, Change, Role, SEARCH_LASTS};
-
-/// The latest search in each namespace.
-#[derive(Default)]
-pub(super) struct Searches(Mutex<HashMap<Box<str>, Search>>);
-
-#[derive(Clone)]
-struct Search {
-    began: Instant,
-    /// The last answer was that there is a board, so this one is waited for to its end.
-    expects_board: bool,
-    result: watch::Receiver<Option<Result<bool, Error>>>,
-}
-
-#[derive(PartialEq)]
-enum Progress {
-    Running,
-    Found,
-    NotFound,
-    Failed,
-}
-
-impl Search {
-    fn progress(&self) -> Progress {
-        match *self.result.borrow() {
-            Some(Ok(true)) => Progress::Found,
-            Some(Ok(false)) => Progress::NotFound,
-            None if self.result.has_changed().is_ok() => Progress::Running,
-            Some(Err(_)) | None => Progress::Failed,
-        }
-    }
-
-    fn is_recent(&self) -> bool {
-        self.began.elapsed() < SEARCH_LASTS
-    }
-
-    /// Whether it makes another search needless.
-    fn serves(&self) -> bool {
-        match self.progress() {
-            Progress::Running => true,
-            Progress::Found | Progress::NotFound => self.is_recent(),
-            Progress::Failed => false,
-        }
-    }
-
-    /// Whether the last answer so far was that there is a board.
-    fn knows_of_board(&self) -> bool {
-        match self.progress() {
-            Progress::Found => true,
-            Progress::NotFound => false,
-            Progress::Running | Progress::Failed => self.expects_board,
-        }
-    }
-}
 
 impl Shared {
     /// Call it before the records are deleted, so that a search can run meanwhile. Await it afterwards:

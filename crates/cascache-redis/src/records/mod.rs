@@ -13,6 +13,7 @@ mod lookup;
 mod misses;
 mod outbox;
 mod scripts;
+mod searches;
 mod versions;
 
 use std::sync::Arc;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use cascache_core::{Bytes, Error};
 
-use super::engine::Handle;
+use super::handle::Handle;
 use super::kind::{Kind, Words, garbage, script, ttl_word};
 use super::transport::{Reply, Script};
 use super::{Backing, common_methods};

@@ -1,7 +1,6 @@
 //! The callers' side of the queues.
 
 use std::collections::BTreeSet;
-use std::ops::Deref;
 use std::pin::pin;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 use std::sync::{Arc, MutexGuard, OnceLock};
@@ -16,7 +15,7 @@ use super::kind::Kind;
 use super::lane::{Job, Lane, Outcome, Waiter};
 use super::names::{LANES, Names, lane_of};
 use super::transport::Transport;
-use super::{Backing, Mode, worker};
+use super::{Backing, Mode};
 use crate::Options;
 use crate::table::{Slot, Table, Upkeep};
 
@@ -48,18 +47,15 @@ pub(super) struct Engine<K: Kind> {
     pub(super) has_ended: watch::Sender<bool>,
 }
 
-/// The users' share of an engine. When the last goes, the worker writes out the queue and ends.
-pub(super) struct Handle<K: Kind>(Arc<Engine<K>>);
-
-impl<K: Kind> Handle<K> {
-    pub(super) fn start(
+impl<K: Kind> Engine<K> {
+    pub(super) fn new(
         kind: K,
         backing: Backing,
         options: Options,
         upkeep: Upkeep<K::State>,
-    ) -> Result<Arc<Self>, Error> {
+    ) -> Result<Self, Error> {
         let backing = backing.checked()?;
-        let engine = Arc::new(Engine {
+        Ok(Self {
             kind,
             table: Table::start(options, upkeep)?,
             names: Names::new(K::TAG, &backing.namespace),
@@ -76,29 +72,9 @@ impl<K: Kind> Handle<K> {
             dropped_while_closing: Mutex::default(),
             closing: OnceLock::new(),
             has_ended: watch::Sender::new(false),
-        });
-        engine.refuses_writes.store(engine.transport.is_closed(), SeqCst);
-        engine.transport.drain_on_close(Arc::downgrade(&engine) as _);
-        engine.transport.spawn(worker::run(Arc::clone(&engine)));
-        Ok(Arc::new(Self(engine)))
+        })
     }
-}
 
-impl<K: Kind> Deref for Handle<K> {
-    type Target = Engine<K>;
-
-    fn deref(&self) -> &Engine<K> {
-        &self.0
-    }
-}
-
-impl<K: Kind> Drop for Handle<K> {
-    fn drop(&mut self) {
-        self.begin_closing();
-    }
-}
-
-impl<K: Kind> Engine<K> {
     pub(super) fn is_read_through(&self) -> bool {
         self.backing.mode == Mode::ReadThrough
     }

@@ -10,6 +10,7 @@ mod closing;
 mod counters;
 mod deque;
 mod engine;
+mod handle;
 mod kind;
 mod lane;
 mod members;

@@ -7,7 +7,7 @@ use redis::{AsyncConnectionConfig, RedisResult};
 use tokio::task::JoinSet;
 
 #[cfg(feature = "tls")]
-use super::tls::Stream;
+pub(super) type Stream = tokio_rustls::client::TlsStream<tokio::net::TcpStream>;
 
 pub(super) trait Connection: Sized {
     /// Lets redis-rs open the socket.

@@ -11,10 +11,9 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
-use super::{Connection, failure, keepalive};
+use super::connection::{Connection, Stream};
+use super::{failure, keepalive};
 use crate::client::{Server, tls};
-
-pub(super) type Stream = tokio_rustls::client::TlsStream<TcpStream>;
 
 /// `info` has the TLS settings of the user's own client, if there is one.
 pub(super) async fn open<C: Connection>(server: &Server, info: ConnectionInfo) -> Result<C, Error> {
