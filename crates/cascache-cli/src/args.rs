@@ -12,7 +12,7 @@ use cascache_postgres::Postgres;
 use cascache_redis::{Redis, RedisBuilder};
 use clap::{Parser, Subcommand};
 
-use crate::report::{Exit, Format, Report};
+use crate::report::{Exit, Output, Report};
 
 const EXIT_CODES: &str = "\
 Exit codes:
@@ -31,7 +31,7 @@ pub(crate) struct Args {
     #[arg(long, global = true)]
     json: bool,
     #[command(flatten)]
-    pub(crate) connection: Connection,
+    pub(crate) connection: ConnectionArgs,
 }
 
 #[derive(Subcommand)]
@@ -67,7 +67,7 @@ pub(crate) enum Command {
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Connection")]
-pub(crate) struct Connection {
+pub(crate) struct ConnectionArgs {
     /// The URL that the application connects to. In the variable, no other user can see its password
     #[arg(long, global = true, env = "REDIS_URL", hide_env_values = true)]
     url: Option<String>,
@@ -123,14 +123,14 @@ impl Args {
             let message =
                 values.fold(error.to_string(), |message, url| message.replace(url, "[URL]"));
             let format =
-                if words.iter().any(|word| word == "--json") { Format::Json } else { Format::Text };
+                if words.iter().any(|word| word == "--json") { Output::Json } else { Output::Text };
             Report::of_failure(message.trim_start_matches("error: ").trim_end(), Exit::Usage)
                 .print(format)
         })
     }
 
-    pub(crate) fn format(&self) -> Format {
-        if self.json { Format::Json } else { Format::Text }
+    pub(crate) fn format(&self) -> Output {
+        if self.json { Output::Json } else { Output::Text }
     }
 }
 
@@ -146,7 +146,7 @@ impl Command {
     }
 }
 
-impl Connection {
+impl ConnectionArgs {
     pub(crate) fn stamps(&self) -> Stamps {
         if self.allow_stale_after_failover { Stamps::Ignored } else { Stamps::Checked }
     }

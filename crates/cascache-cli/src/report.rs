@@ -19,7 +19,7 @@ const OPTIONS: [&str; 6] = [
 ];
 
 #[derive(Clone, Copy)]
-pub(crate) enum Format {
+pub(crate) enum Output {
     Text,
     Json,
 }
@@ -58,10 +58,10 @@ impl Report {
     }
 
     /// A reader that has gone changes nothing about what was done, so failed writes are ignored.
-    pub(crate) fn print(mut self, format: Format) -> ExitCode {
+    pub(crate) fn print(mut self, format: Output) -> ExitCode {
         let mut out = io::stdout().lock();
         match format {
-            Format::Text => {
+            Output::Text => {
                 let _ = self.lines.iter().try_for_each(|line| writeln!(out, "{line}"));
                 for warning in self.warnings {
                     let _ = writeln!(io::stderr(), "warning: {warning}");
@@ -71,7 +71,7 @@ impl Report {
                     let _ = writeln!(io::stderr(), "error: {}", lines.join("\n"));
                 }
             }
-            Format::Json => {
+            Output::Json => {
                 if !self.warnings.is_empty() {
                     self.json["warnings"] = self.warnings.into();
                 }

@@ -4,10 +4,10 @@ use cascache_core::Error;
 use cascache_postgres::operator;
 use serde_json::json;
 
-use crate::args::{Connection, usage};
+use crate::args::{ConnectionArgs, usage};
 use crate::report::{Report, escape};
 
-pub(crate) async fn run(connection: &Connection, namespace: &str) -> Result<Report, Error> {
+pub(crate) async fn run(connection: &ConnectionArgs, namespace: &str) -> Result<Report, Error> {
     let missing = || usage("name the database with `--database-url` or `CASCACHE_DATABASE_URL`");
     let postgres = connection.postgres()?.ok_or_else(missing)?;
     let triggers = operator::examine(&postgres).await?.triggers;

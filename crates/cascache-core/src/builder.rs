@@ -5,7 +5,7 @@ use std::time::Duration;
 use crate::audit::{Audit, Comparison};
 use crate::backend::{CostInput, Scope, Settings, Ttl};
 use crate::cache::Policy;
-use crate::cache::expiry::Expiry;
+use crate::cache::expiry::TtlPolicy;
 use crate::cache::guard::Guards;
 use crate::derived::Declared;
 use crate::follow::{Followable, Gates};
@@ -28,7 +28,7 @@ use crate::{Cache, Clock, Error, Hooks, IntoStore, Verdict};
 pub struct Builder<V> {
     namespace: String,
     settings: Settings,
-    expiry: Expiry<V>,
+    expiry: TtlPolicy<V>,
     guards: Guards<V>,
     sources: Declared,
     /// Those of the sources.
@@ -54,7 +54,7 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
         Self {
             namespace,
             settings: Settings::default(),
-            expiry: Expiry { ttl_for: None, jitter: 0.0 },
+            expiry: TtlPolicy { ttl_for: None, jitter: 0.0 },
             guards: Guards { single: None, batch: None },
             sources: Declared::default(),
             gates: Gates::default(),

@@ -50,7 +50,7 @@ pub(crate) trait AnyCache: Send + Sync {
     fn revoke_valid<'a>(
         &'a self,
         keys: &'a [&'a str],
-        how: Step,
+        how: KeyRevocation,
     ) -> BoxFuture<'a, Result<(), Error>>;
 
     fn clear(&self) -> BoxFuture<'_, Result<(), Error>>;
@@ -58,13 +58,13 @@ pub(crate) trait AnyCache: Send + Sync {
 
 /// A [`Revocation`] of keys, without the keys.
 #[derive(Clone, Copy)]
-pub(crate) enum Step {
+pub(crate) enum KeyRevocation {
     Invalidate,
     Hold { writer: Token, ttl: Ttl },
     Release { writer: Token },
 }
 
-impl Step {
+impl KeyRevocation {
     pub(crate) fn on<'a>(self, keys: &'a [&'a str]) -> Revocation<'a> {
         match self {
             Self::Invalidate => Revocation::Keys(keys),

@@ -18,10 +18,10 @@ const SPARE_CAPACITY: usize = 256;
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
 pub struct StoreId(pub u64);
 
-type Table = HashMap<SmolStr, Activity, foldhash::fast::RandomState>;
+type Activities = HashMap<SmolStr, Activity, foldhash::fast::RandomState>;
 
 /// The open writes of one namespace, and the loads that they may overlap.
-pub(crate) struct OpenWrites(Sharded<Table>);
+pub(crate) struct OpenWrites(Sharded<Activities>);
 
 #[derive(Default)]
 struct Activity {
@@ -49,7 +49,7 @@ impl OpenWrites {
         type Registry = HashMap<(StoreId, String), Weak<OpenWrites>>;
         static SHARED: LazyLock<Mutex<Registry>> = LazyLock::new(Mutex::default);
 
-        let new = Arc::new(Self(Sharded::new(SHARDS, Table::default)));
+        let new = Arc::new(Self(Sharded::new(SHARDS, Activities::default)));
         let Some(store) = store else { return new };
         let mut shared = SHARED.lock().unwrap_or_else(PoisonError::into_inner);
         if shared.len() == shared.capacity() {

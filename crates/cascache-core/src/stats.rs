@@ -44,13 +44,13 @@ const STRIPES: usize = 32;
 
 /// Each thread counts in a stripe of its own, so cores do not fight over a cache line.
 #[derive(Default)]
-pub(crate) struct Counters {
+pub(crate) struct StatCounters {
     stripes: Box<[Padded<[AtomicU64; COUNTERS]>; STRIPES]>,
     /// The sums as of the last `take_new`.
     taken: [AtomicU64; COUNTERS],
 }
 
-impl Counters {
+impl StatCounters {
     #[inline]
     pub(crate) fn add(&self, counter: Counter, count: usize) {
         static THREADS: AtomicUsize = AtomicUsize::new(0);

@@ -79,12 +79,12 @@ struct Timer {
     process: u32,
     /// The thread does not survive a fork, and may leave the lock taken. A child gets a new timer.
     of_child: OnceLock<Box<Timer>>,
-    state: Mutex<State>,
+    state: Mutex<Alarms>,
     earlier_alarm: Condvar,
 }
 
 #[derive(Debug, Default)]
-struct State {
+struct Alarms {
     alarms: BTreeMap<(Instant, AlarmId), Waker>,
     latest_id: AlarmId,
     /// When the thread looks at the alarms next, if there is a thread.
@@ -112,7 +112,7 @@ impl Timer {
         }
     }
 
-    fn lock(&self) -> MutexGuard<'_, State> {
+    fn lock(&self) -> MutexGuard<'_, Alarms> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

@@ -37,7 +37,7 @@ pub(crate) enum News {
 
 /// What is left to do after [`Log::keep_up`].
 #[derive(PartialEq)]
-pub(crate) enum Upkeep {
+pub(crate) enum Pruning {
     Done,
     Unfinished,
 }
@@ -93,14 +93,14 @@ impl Log {
     }
 
     /// Prunes some of what is older than `retention`. A drainer also notes that it is at work.
-    pub(crate) async fn keep_up(&self, duty: Duty, retention: Duration) -> Result<Upkeep, Error> {
+    pub(crate) async fn keep_up(&self, duty: Duty, retention: Duration) -> Result<Pruning, Error> {
         let drained = if duty == Duty::Drain { &self.namespace_id } else { "NULL" };
         let statement = format!(
             "SELECT cascache.keep_up({drained}, make_interval(secs => {})) AS has_more",
             retention.as_secs_f64()
         );
         let row = self.connection.query_one(&statement).await?;
-        Ok(if row.text("has_more") == Some("t") { Upkeep::Unfinished } else { Upkeep::Done })
+        Ok(if row.text("has_more") == Some("t") { Pruning::Unfinished } else { Pruning::Done })
     }
 }
 

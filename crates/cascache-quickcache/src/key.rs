@@ -14,7 +14,7 @@ use smol_str::SmolStr;
 pub(crate) struct Key(pub(crate) SmolStr);
 
 /// A [`Key`] that borrows its text.
-pub(crate) struct Text<'a>(pub(crate) &'a str);
+pub(crate) struct KeyRef<'a>(pub(crate) &'a str);
 
 /// The hash of a key. If two keys share one, an expired entry may just be freed later.
 #[derive(Clone, Copy)]
@@ -32,7 +32,7 @@ pub(crate) struct Digester {
 
 impl Digester {
     pub(crate) fn digest(&self, text: &str) -> Digest {
-        Digest(self.hash_one(Text(text)))
+        Digest(self.hash_one(KeyRef(text)))
     }
 }
 
@@ -65,11 +65,11 @@ impl Hasher for Digester {
 
 impl Hash for Key {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
-        Text(&self.0).hash(hasher);
+        KeyRef(&self.0).hash(hasher);
     }
 }
 
-impl Hash for Text<'_> {
+impl Hash for KeyRef<'_> {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         hasher.write(self.0.as_bytes());
     }
@@ -81,7 +81,7 @@ impl Hash for ByDigest<'_> {
     }
 }
 
-impl Equivalent<Key> for Text<'_> {
+impl Equivalent<Key> for KeyRef<'_> {
     #[inline]
     fn equivalent(&self, key: &Key) -> bool {
         self.0 == key.0.as_str()

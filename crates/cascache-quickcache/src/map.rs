@@ -11,7 +11,7 @@ use quick_cache::{Lifecycle, Weighter};
 use smol_str::SmolStr;
 
 use crate::deadlines::{Deadlines, NEVER, Nanos};
-use crate::key::{ByDigest, Digest, Digester, Key, Text};
+use crate::key::{ByDigest, Digest, Digester, Key, KeyRef};
 
 /// A value in an [`ExpiringMap`].
 pub struct Item<V> {
@@ -49,27 +49,27 @@ pub(crate) struct Lending {
     pub(crate) offers: (Arc<[AtomicU64]>, usize),
 }
 
-type Entries<V> = Cache<Key, Entry<V>, Policy, Digester, Policy>;
+type Entries<V> = Cache<Key, Ticketed<V>, MapRules, Digester, MapRules>;
 type Ticket = u32;
 
-struct Entry<V> {
+struct Ticketed<V> {
     item: Item<V>,
     ticket: Ticket,
 }
 
-struct Policy;
+struct MapRules;
 
-impl<V> Weighter<Key, Entry<V>> for Policy {
-    fn weight(&self, _key: &Key, entry: &Entry<V>) -> u64 {
+impl<V> Weighter<Key, Ticketed<V>> for MapRules {
+    fn weight(&self, _key: &Key, entry: &Ticketed<V>) -> u64 {
         // An entry of no weight would never be evicted.
         entry.item.weight.max(1)
     }
 }
 
-impl<V> Lifecycle<Key, Entry<V>> for Policy {
+impl<V> Lifecycle<Key, Ticketed<V>> for MapRules {
     type RequestState = Evicted<V>;
 
-    fn on_evict(&self, evicted: &mut Evicted<V>, key: Key, entry: Entry<V>) {
+    fn on_evict(&self, evicted: &mut Evicted<V>, key: Key, entry: Ticketed<V>) {
         evicted.push((key.0, entry.item));
     }
 }
@@ -88,7 +88,7 @@ fn rounding(capacity: u64) -> f64 {
 }
 
 fn entries<V>(capacity: u64, digester: &Digester) -> Entries<V> {
-    Cache::with(capacity, Policy, digester.clone(), Policy)
+    Cache::with(capacity, MapRules, digester.clone(), MapRules)
 }
 
 impl<V> ExpiringMap<V> {
@@ -115,12 +115,12 @@ impl<V> ExpiringMap<V> {
     /// The item under `key`, expired or not.
     #[inline]
     pub fn get_even_expired(&self, key: &str) -> Option<&Item<V>> {
-        self.entries.get(&Text(key)).map(|entry| &entry.item)
+        self.entries.get(&KeyRef(key)).map(|entry| &entry.item)
     }
 
     /// Changes the item under `key`, expired or not. Its weight must stay.
     pub fn update<T>(&mut self, key: &str, change: impl FnOnce(&mut Item<V>) -> T) -> Option<T> {
-        let mut entry = self.entries.get_mut(&Text(key))?;
+        let mut entry = self.entries.get_mut(&KeyRef(key))?;
         let before = entry.item.until;
         let result = change(&mut entry.item);
         let expires_sooner = entry.item.until < before;
@@ -139,7 +139,8 @@ impl<V> ExpiringMap<V> {
 
     /// Stores `item`. What it replaces is among the `evicted`.
     pub fn insert(&mut self, key: &str, item: Item<V>, evicted: &mut Evicted<V>) {
-        let entry = Entry { ticket: self.new_ticket(self.digester.digest(key), item.until), item };
+        let entry =
+            Ticketed { ticket: self.new_ticket(self.digester.digest(key), item.until), item };
         self.entries.insert_with_lifecycle(Key(key.into()), entry, evicted);
         self.update_offer();
     }
@@ -155,7 +156,7 @@ impl<V> ExpiringMap<V> {
         key: &str,
         condition: impl FnOnce(&Item<V>) -> bool,
     ) -> Option<Item<V>> {
-        let (_, entry) = self.entries.remove_if(&Text(key), |entry| condition(&entry.item))?;
+        let (_, entry) = self.entries.remove_if(&KeyRef(key), |entry| condition(&entry.item))?;
         self.update_offer();
         Some(entry.item)
     }
@@ -235,7 +236,7 @@ impl<V> ExpiringMap<V> {
     }
 
     pub(crate) fn weight_of(&self, key: &str) -> u64 {
-        self.entries.peek(&Text(key)).map_or(0, |entry| entry.item.weight.max(1))
+        self.entries.peek(&KeyRef(key)).map_or(0, |entry| entry.item.weight.max(1))
     }
 
     pub(crate) fn set_capacity(&mut self, capacity: u64) {

@@ -91,7 +91,7 @@ struct Memory<V> {
 
 /// A key's version is beside its value or, while it has none, pending: never both. Loads and holds
 /// thus neither evict values nor are evicted by them.
-type Shard<V> = shards::Shard<LocalValue<V>, Pending>;
+type MemoryShard<V> = shards::Shard<LocalValue<V>, Pending>;
 
 struct Pending {
     versions: VersionTable,
@@ -99,7 +99,7 @@ struct Pending {
     tokens: TokenSequence,
 }
 
-impl<V> Shard<V> {
+impl<V> MemoryShard<V> {
     fn state(&self, key: &str, now: Duration) -> VersionState {
         match self.map.get(key, now) {
             Some(item) => VersionState::Current(item.value.token),

@@ -83,13 +83,13 @@ impl MemberSet {
 
 /// The deadlines that an addition gives its member and its set.
 #[derive(Clone, Copy)]
-pub(crate) struct Deadlines {
+pub(crate) struct Expiries {
     pub(crate) member: Duration,
     pub(crate) set: Duration,
 }
 
 impl Slot<'_, MemberSet> {
-    pub(crate) fn add_member(&mut self, member: &str, until: Deadlines) -> Added {
+    pub(crate) fn add_member(&mut self, member: &str, until: Expiries) -> Added {
         let now = self.now;
         let add = |set: &mut MemberSet| {
             set.prune(now);
@@ -113,7 +113,7 @@ impl Slot<'_, MemberSet> {
         &mut self,
         member: &str,
         limit: usize,
-        until: Deadlines,
+        until: Expiries,
     ) -> Admission {
         let count = self.prune_members();
         let is_member = self.get().is_some_and(|item| item.value.has(member, self.now));

@@ -3,13 +3,13 @@ use std::time::Duration;
 
 use cascache_core::Error;
 
-use crate::member_set::{Added, Admission, Deadlines, MemberSet};
+use crate::member_set::{Added, Admission, Expiries, MemberSet};
 use crate::table::Table;
 use crate::{Expiry, Options};
 
 impl Options {
-    pub(crate) fn deadlines(&self, member: Expiry, now: Duration) -> Deadlines {
-        Deadlines { member: member.deadline(now), set: self.expiry.deadline(now) }
+    pub(crate) fn deadlines(&self, member: Expiry, now: Duration) -> Expiries {
+        Expiries { member: member.deadline(now), set: self.expiry.deadline(now) }
     }
 }
 

@@ -1,6 +1,6 @@
 use std::fmt;
 
-use crate::fields::{self, Kind, Reader};
+use crate::fields::{self, Kind, Unread};
 use crate::{Error, Single};
 
 /// One value with its version and its metadata. With no metadata it is a [`Single`] frame.
@@ -32,7 +32,7 @@ impl<'a> Annotated<'a> {
 
     /// Reads a frame of either kind that fills `bytes` exactly.
     pub fn decode(bytes: &'a [u8]) -> Result<Self, Error> {
-        let Ok(mut reader) = Reader::open(bytes, Kind::Annotated) else {
+        let Ok(mut reader) = Unread::open(bytes, Kind::Annotated) else {
             let Single { version, payload } = Single::decode(bytes)?;
             return Ok(Self { version, metadata: &[], payload });
         };

@@ -1,7 +1,7 @@
 use std::{fmt, iter};
 
 use crate::Error;
-use crate::fields::{self, Kind, Reader};
+use crate::fields::{self, Kind, Unread};
 
 /// One key of a [`Batch`], with its value and version.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -21,7 +21,7 @@ impl<'a> Member<'a> {
         Self { key, version, payload }
     }
 
-    fn read(reader: &mut Reader<'a>) -> Result<Self, Error> {
+    fn read(reader: &mut Unread<'a>) -> Result<Self, Error> {
         let key = reader.text()?;
         let (version, payload) = reader.value()?;
         Ok(Self { key, version, payload })
@@ -44,7 +44,7 @@ impl<'a> Member<'a> {
 /// ```
 #[derive(Clone, Copy)]
 pub struct Batch<'a> {
-    members: Reader<'a>,
+    members: Unread<'a>,
 }
 
 impl<'a> Batch<'a> {
@@ -63,7 +63,7 @@ impl<'a> Batch<'a> {
 
     /// Validates a whole frame that fills `bytes` exactly.
     pub fn decode(bytes: &'a [u8]) -> Result<Self, Error> {
-        let mut reader = Reader::open(bytes, Kind::Batch)?;
+        let mut reader = Unread::open(bytes, Kind::Batch)?;
         let count = u32::from_be_bytes(reader.array()?);
         let members = reader;
         for _ in 0..count {

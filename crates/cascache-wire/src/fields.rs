@@ -43,9 +43,9 @@ pub(crate) fn put_text(frame: &mut Vec<u8>, text: &str) -> Result<(), Error> {
 
 /// The part of a frame that is still to be read.
 #[derive(Clone, Copy)]
-pub(crate) struct Reader<'a>(&'a [u8]);
+pub(crate) struct Unread<'a>(&'a [u8]);
 
-impl<'a> Reader<'a> {
+impl<'a> Unread<'a> {
     pub(crate) fn new(bytes: &'a [u8]) -> Self {
         Self(bytes)
     }

@@ -12,7 +12,7 @@
 use std::iter;
 
 use crate::Error;
-use crate::fields::{self, Reader};
+use crate::fields::{self, Unread};
 
 /// Where the sources of a derived value begin.
 const SOURCES_OFFSET: usize = size_of::<u32>() + size_of::<u16>();
@@ -92,7 +92,7 @@ impl Metadata {
         if bytes.is_empty() {
             return Ok(Self::default());
         }
-        let mut reader = Reader::new(bytes);
+        let mut reader = Unread::new(bytes);
         let schema = u32::from_be_bytes(reader.array()?);
         let has_sources = reader.finish().is_err();
         if has_sources {
@@ -112,7 +112,7 @@ impl Metadata {
     /// The same with the notes.
     #[inline]
     pub fn entries_in(bytes: &[u8]) -> impl Iterator<Item = Source<'_>> + Clone {
-        let mut reader = Reader::new(bytes.get(SOURCES_OFFSET..).unwrap_or_default());
+        let mut reader = Unread::new(bytes.get(SOURCES_OFFSET..).unwrap_or_default());
         iter::from_fn(move || Source::read(&mut reader).ok())
     }
 }
@@ -124,7 +124,7 @@ impl<'a> Source<'a> {
     }
 
     #[inline]
-    fn read(reader: &mut Reader<'a>) -> Result<Self, Error> {
+    fn read(reader: &mut Unread<'a>) -> Result<Self, Error> {
         Ok(Self {
             namespace: reader.text()?,
             key: reader.text()?,

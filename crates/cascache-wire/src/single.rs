@@ -1,7 +1,7 @@
 use std::fmt;
 
 use crate::Error;
-use crate::fields::{self, Kind, Reader};
+use crate::fields::{self, Kind, Unread};
 
 /// One value and its version.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -28,7 +28,7 @@ impl<'a> Single<'a> {
 
     /// Reads a frame that fills `bytes` exactly.
     pub fn decode(bytes: &'a [u8]) -> Result<Self, Error> {
-        let mut reader = Reader::open(bytes, Kind::Single)?;
+        let mut reader = Unread::open(bytes, Kind::Single)?;
         let (version, payload) = reader.value()?;
         reader.finish()?;
         Ok(Self { version, payload })

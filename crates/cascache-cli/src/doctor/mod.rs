@@ -15,10 +15,10 @@ use serde_json::{Value, json};
 
 use self::facts::Facts;
 use self::finding::{Finding, Findings, Status};
-use crate::args::{Connection, Stamps};
+use crate::args::{ConnectionArgs, Stamps};
 use crate::report::{Exit, Report, describe, escape};
 
-pub(crate) async fn run(connection: &Connection, namespace: &str) -> Result<Report, Error> {
+pub(crate) async fn run(connection: &ConnectionArgs, namespace: &str) -> Result<Report, Error> {
     let postgres = connection.postgres()?;
     let mut report = Report::new(Vec::new(), json!({ "primaries": [] }));
     if connection.names_redis() || postgres.is_none() {

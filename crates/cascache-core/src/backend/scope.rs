@@ -9,7 +9,7 @@ use super::{BoxFuture, CostInput, Token, Ttl};
 use crate::clock::SystemClock;
 use crate::hooks::{Event, EventKind, Hooks, Reason};
 use crate::key::KeySpace;
-use crate::stats::{Counter, Counters};
+use crate::stats::{Counter, StatCounters};
 use crate::sync::Mutex;
 use crate::{Bytes, Clock, Codec, Error, ErrorKind};
 
@@ -57,7 +57,7 @@ struct Inner {
     version_names: KeySpace,
     settings: Settings,
     plain_metadata: Bytes,
-    counters: Counters,
+    counters: StatCounters,
     /// The namespaces that its loaders have been reported to read untracked.
     untracked: Mutex<HashSet<String>>,
 }
@@ -83,7 +83,7 @@ impl Scope {
             version_names,
             settings,
             plain_metadata,
-            counters: Counters::default(),
+            counters: StatCounters::default(),
             untracked: Mutex::default(),
         }))
     }
@@ -159,7 +159,7 @@ impl Scope {
         &self.0.plain_metadata
     }
 
-    pub(crate) fn counters(&self) -> &Counters {
+    pub(crate) fn counters(&self) -> &StatCounters {
         &self.0.counters
     }
 

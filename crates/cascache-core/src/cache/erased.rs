@@ -7,7 +7,7 @@ use super::Core;
 use crate::Error;
 use crate::backend::{BoxFuture, Revocation, Scope, Token, Ttl, VersionState};
 use crate::drops::{KeyGroup, Moment};
-use crate::erased::{AnyCache, Step};
+use crate::erased::{AnyCache, KeyRevocation};
 use crate::open_writes::OpenWrites;
 
 impl<V: Clone + Send + Sync + 'static> AnyCache for Core<V> {
@@ -65,7 +65,7 @@ impl<V: Clone + Send + Sync + 'static> AnyCache for Core<V> {
     fn revoke_valid<'a>(
         &'a self,
         keys: &'a [&'a str],
-        how: Step,
+        how: KeyRevocation,
     ) -> BoxFuture<'a, Result<(), Error>> {
         Box::pin(Self::revoke_valid(self, keys, how))
     }

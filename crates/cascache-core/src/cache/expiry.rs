@@ -8,12 +8,12 @@ use crate::backend::{Fill, Scope, Token, Ttl};
 
 type TtlFn<V> = Box<dyn Fn(&V) -> Option<Duration> + Send + Sync>;
 
-pub(crate) struct Expiry<V> {
+pub(crate) struct TtlPolicy<V> {
     pub(crate) ttl_for: Option<TtlFn<V>>,
     pub(crate) jitter: f64,
 }
 
-impl<V> Expiry<V> {
+impl<V> TtlPolicy<V> {
     /// A fill with the TTL that was `asked` for, or else the value's, or else the default.
     pub(super) fn fill<'a>(
         &self,

@@ -23,9 +23,9 @@ pub enum Verdict {
     Reject,
 }
 
-type Answer<T> = BoxFuture<'static, Result<T, BoxError>>;
-type SingleGuard<V> = Box<dyn Fn(String, V) -> Answer<Verdict> + Send + Sync>;
-type BatchGuard<V> = Box<dyn Fn(Vec<(String, V)>) -> Answer<Vec<String>> + Send + Sync>;
+type GuardFuture<T> = BoxFuture<'static, Result<T, BoxError>>;
+type SingleGuard<V> = Box<dyn Fn(String, V) -> GuardFuture<Verdict> + Send + Sync>;
+type BatchGuard<V> = Box<dyn Fn(Vec<(String, V)>) -> GuardFuture<Vec<String>> + Send + Sync>;
 
 pub(crate) struct Guards<V> {
     pub(crate) single: Option<SingleGuard<V>>,

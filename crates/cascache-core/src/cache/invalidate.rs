@@ -2,7 +2,7 @@
 
 use super::Core;
 use crate::backend::Revocation;
-use crate::erased::Step;
+use crate::erased::KeyRevocation;
 use crate::hooks::EventKind;
 use crate::hooks::operation::OperationKind;
 use crate::key::{KeyList, KeyText, check_key};
@@ -35,7 +35,7 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// The error [names](Error::unconfirmed_keys) the keys that are invalid or unconfirmed. All the
     /// others have been invalidated.
     pub async fn invalidate_many<Q: AsKey<K>>(&self, keys: &[Q]) -> Result<(), Error> {
-        self.0.revoke_valid(&KeyList::new(keys).texts(), Step::Invalidate).await
+        self.0.revoke_valid(&KeyList::new(keys).texts(), KeyRevocation::Invalidate).await
     }
 
     /// Invalidates every key of the namespace, running loads included, under the same promise.
@@ -53,7 +53,11 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
 }
 
 impl<V: Clone + Send + Sync + 'static> Core<V> {
-    pub(super) async fn revoke_valid(&self, keys: &[&str], step: Step) -> Result<(), Error> {
+    pub(super) async fn revoke_valid(
+        &self,
+        keys: &[&str],
+        step: KeyRevocation,
+    ) -> Result<(), Error> {
         let (valid, invalid): (Vec<_>, Vec<_>) =
             keys.iter().partition(|key| check_key(key).is_ok());
         let revoked = self.revoke(step.on(&valid)).await;

@@ -50,12 +50,12 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
 }
 
 /// The keys of one read, and the values that it has so far.
-struct Batch<'a, V, K: Key + ?Sized> {
+struct Gathered<'a, V, K: Key + ?Sized> {
     list: &'a KeyList<'a, K>,
     values: HashMap<K::Owned, V>,
 }
 
-/// Audited hits, with their places in the batch.
+/// Audited hits, with their places among the keys.
 type Audited<'a, V> = Vec<(usize, AuditedHit<'a, V>)>;
 
 impl<V: Clone + Send + Sync + 'static> Core<V> {
@@ -75,19 +75,21 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         let fills: Vec<_> = texts.iter().map(|key| self.flights.fill_count(key)).collect();
         let answers = self.lookup_to_load(texts, LoaderKind::Plain, &reader.dependents).await;
 
-        let mut batch = Batch { list: &list, values: HashMap::with_capacity(texts.len()) };
+        let mut gathered = Gathered { list: &list, values: HashMap::with_capacity(texts.len()) };
         let mut misses = Misses::new(self, need, &reader.dependents);
         let mut audited = Audited::new();
         let now = self.scope.now();
         for (place, found) in answers.into_iter().enumerate() {
             match found {
-                Found::Hit(hit) if reader.sample == Sample::Spared => batch.set(place, hit.value),
+                Found::Hit(hit) if reader.sample == Sample::Spared => {
+                    gathered.set(place, hit.value)
+                }
                 Found::Hit(hit) => audited.push((place, self.begin_audit(texts[place], hit))),
                 miss => misses.add(place, texts[place], &miss, fills[place], now),
             }
         }
 
-        while misses.await_turn(|place, value| batch.set(place, value)).await {
+        while misses.await_turn(|place, value| gathered.set(place, value)).await {
             // A loader that runs only once must do the audit in the same call.
             let along = if need == Need::RowsInOneCall { mem::take(&mut audited) } else { vec![] };
             let missed = misses.places_to_load();
@@ -96,25 +98,27 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
             let rows = self.load_rows(&list, texts, &places, &recorder, &mut loader).await;
             let mut rows = rows.inspect_err(|_| misses.fail())?;
 
-            self.compare_rows(along, &mut rows, &mut batch);
+            self.compare_rows(along, &mut rows, &mut gathered);
             let loaded: Vec<_> = missed.iter().map(|at| rows.get(list.keys[*at])).collect();
             misses.complete(&loaded, &recorder).await;
-            batch.values.extend(missed.iter().filter_map(|at| rows.remove_entry(list.keys[*at])));
+            gathered
+                .values
+                .extend(missed.iter().filter_map(|at| rows.remove_entry(list.keys[*at])));
         }
 
         if !audited.is_empty() {
             let places: Vec<_> = places_of(&audited).collect();
             let recorder = Recorder::new(self.sourced(), LoaderKind::Plain, Purpose::Audit);
             match self.load_rows(&list, texts, &places, &recorder, &mut loader).await {
-                Ok(mut rows) => self.compare_rows(audited, &mut rows, &mut batch),
-                Err(_) => audited.into_iter().for_each(|(at, it)| batch.set(at, it.hit.value)),
+                Ok(mut rows) => self.compare_rows(audited, &mut rows, &mut gathered),
+                Err(_) => audited.into_iter().for_each(|(at, it)| gathered.set(at, it.hit.value)),
             }
         }
         if reader.sample == Sample::Audited {
             self.settle_suspects().await;
         }
-        batch.values.values().for_each(|value| self.pass_on_ttl(value, &reader.dependents));
-        Ok(batch.values)
+        gathered.values.values().for_each(|value| self.pass_on_ttl(value, &reader.dependents));
+        Ok(gathered.values)
     }
 
     /// Calls `loader` for the keys at `places`.
@@ -151,11 +155,11 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         &self,
         audited: Audited<'_, V>,
         rows: &mut HashMap<K::Owned, V>,
-        batch: &mut Batch<'_, V, K>,
+        gathered: &mut Gathered<'_, V, K>,
     ) {
         for (place, audited) in audited {
-            if let Some(value) = self.compare(audited, rows.remove(batch.list.keys[place])) {
-                batch.set(place, value);
+            if let Some(value) = self.compare(audited, rows.remove(gathered.list.keys[place])) {
+                gathered.set(place, value);
             }
         }
     }
@@ -170,7 +174,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
     }
 }
 
-impl<V, K: Key + ?Sized> Batch<'_, V, K> {
+impl<V, K: Key + ?Sized> Gathered<'_, V, K> {
     fn set(&mut self, place: usize, value: V) {
         self.values.insert(self.list.owned(place), value);
     }

@@ -12,7 +12,7 @@ use smallvec::SmallVec;
 use super::Core;
 use crate::backend::{BoxFuture, Fill, Found, Intent, Token};
 use crate::derived::{
-    Audience, Basis, Dependents, LoaderKind, Purpose, Recorder, Unstorable, Verdict,
+    Audience, Basis, Dependents, Freshness, LoaderKind, Purpose, Recorder, Unstorable,
 };
 use crate::flight::{Began, Caller, FillCount, Turn};
 use crate::open_writes::Lookout;
@@ -286,13 +286,13 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
                 _ => &[],
             });
         let unchecked: Vec<_> = unchecked.collect();
-        let verdicts = Box::pin(self.core.sourced().check(&unchecked)).await;
+        let findings = Box::pin(self.core.sourced().check(&unchecked)).await;
 
-        for ((mut miss, loaded, began), verdict) in
-            mem::take(&mut self.offered).into_iter().zip(verdicts)
+        for ((mut miss, loaded, began), freshness) in
+            mem::take(&mut self.offered).into_iter().zip(findings)
         {
             let is_current = began == Began::AfterCaller
-                || (loaded.metadata.is_some() && verdict == Verdict::Current);
+                || (loaded.metadata.is_some() && freshness == Freshness::Current);
             if !is_current || (loaded.value.is_none() && self.need == Need::Value) {
                 miss.caller.iter_mut().for_each(Caller::wait_for_later_load);
                 // To read the value that was just turned down would retire this caller's version.

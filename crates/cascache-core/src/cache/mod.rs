@@ -21,7 +21,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use self::expiry::Expiry;
+use self::expiry::TtlPolicy;
 use self::guard::Guards;
 use self::misses::Loaded;
 use crate::audit::Audit;
@@ -61,7 +61,7 @@ pub struct Cache<V, K: ?Sized = str>(Arc<Core<V>>, PhantomData<fn() -> Box<K>>);
 
 /// The builder's options that no store needs.
 pub(crate) struct Policy<V> {
-    pub(crate) expiry: Expiry<V>,
+    pub(crate) expiry: TtlPolicy<V>,
     pub(crate) guards: Guards<V>,
     pub(crate) sources: Declared,
     pub(crate) audit: Option<Box<Audit<V>>>,
@@ -75,7 +75,7 @@ struct Core<V> {
     scope: Scope,
     /// Behind a trait object, so that `Cache<V>` is `Send` and `Sync` with no bound `V: Sync`.
     flights: Box<dyn Deref<Target = Flights<Loaded<V>>> + Send + Sync>,
-    expiry: Expiry<V>,
+    expiry: TtlPolicy<V>,
     guards: Guards<V>,
     sources: Declared,
     audit: Option<Box<Audit<V>>>,

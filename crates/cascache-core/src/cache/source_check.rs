@@ -2,7 +2,7 @@
 
 use super::Core;
 use crate::backend::{Found, Intent, Origin, Revocation};
-use crate::derived::{Sourced, Verdict};
+use crate::derived::{Freshness, Sourced};
 use crate::hooks::{EventKind, Reason};
 
 /// How often a read whose value has a changed source is made again.
@@ -29,16 +29,16 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
             });
             let (hits, metadata): (Vec<_>, Vec<_>) =
                 hits.map(|(at, hit)| ((at, hit.token, hit.origin), &hit.metadata[..])).unzip();
-            let verdicts = self.sourced().check(&metadata).await;
+            let findings = self.sourced().check(&metadata).await;
 
             let mut changed = Vec::new();
             places.clear();
-            for ((at, token, origin), verdict) in hits.into_iter().zip(verdicts) {
-                if verdict != Verdict::Current {
+            for ((at, token, origin), freshness) in hits.into_iter().zip(findings) {
+                if freshness != Freshness::Current {
                     // The key's own version is good, so a new value can take this one's place.
                     answers[at] = Found::Miss(Some(token));
                 }
-                if verdict == Verdict::Changed && rereads < MAX_REREADS {
+                if freshness == Freshness::Changed && rereads < MAX_REREADS {
                     self.scope.emit(
                         self.scope
                             .event(EventKind::Healed(Reason::SourceChanged))

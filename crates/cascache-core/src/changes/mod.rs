@@ -13,7 +13,7 @@ use futures_util::future::join_all;
 
 pub use self::error::WriteError;
 use crate::backend::Token;
-use crate::erased::{AnyCache, Step};
+use crate::erased::{AnyCache, KeyRevocation};
 use crate::key::KeyText;
 use crate::open_writes::OpenWrite;
 use crate::{AsKey, Cache, Error, Key};
@@ -42,10 +42,10 @@ use crate::{AsKey, Cache, Error, Key};
 /// way. An error [names](Error::unconfirmed_changes) each namespace and key in doubt.
 #[derive(Default)]
 #[must_use = "call `commit` or `invalidate`, which wait until the keys are invalidated"]
-pub struct Changes(Vec<Group>);
+pub struct Changes(Vec<CacheKeys>);
 
 /// The keys of one cache.
-struct Group {
+struct CacheKeys {
     cache: Arc<dyn AnyCache>,
     keys: BTreeMap<String, OpenWrite>,
 }
@@ -102,7 +102,7 @@ impl Changes {
             },
             Err(error) => {
                 // A commit that timed out may have outlasted its holds. A failure here has its event.
-                let _ = holds.changes.finish(Step::Invalidate).await;
+                let _ = holds.changes.finish(KeyRevocation::Invalidate).await;
                 Err(WriteError::Write(error))
             }
         }
@@ -111,7 +111,7 @@ impl Changes {
     /// Invalidates all the keys, after a commit that was made elsewhere. If the future is dropped,
     /// even unpolled, caches on Redis go on in the background.
     pub fn invalidate(self) -> impl Future<Output = Result<(), Error>> + Send {
-        self.finish(Step::Invalidate)
+        self.finish(KeyRevocation::Invalidate)
     }
 
     /// The first step of [`commit`](Self::commit) by itself: holds the keys, as far as it can.
@@ -135,29 +135,29 @@ impl Changes {
     /// ```
     pub async fn hold(self) -> Holds {
         let writer = Token::mint();
-        let results = self.run(|cache| Step::Hold { writer, ttl: cache.hold_ttl() }).await;
+        let results = self.run(|cache| KeyRevocation::Hold { writer, ttl: cache.hold_ttl() }).await;
         let failure = self.failure_of(&results);
         Holds { changes: self, writer, results, failure }
     }
 
-    fn group_of(&mut self, cache: Arc<dyn AnyCache>) -> &mut Group {
+    fn group_of(&mut self, cache: Arc<dyn AnyCache>) -> &mut CacheKeys {
         let known = self.0.iter().position(|group| group.cache.scope().id() == cache.scope().id());
         let place = known.unwrap_or_else(|| {
-            self.0.push(Group { cache, keys: BTreeMap::new() });
+            self.0.push(CacheKeys { cache, keys: BTreeMap::new() });
             self.0.len() - 1
         });
         &mut self.0[place]
     }
 
     /// The last step, after which there is nothing left for `drop` to do.
-    async fn finish(mut self, step: Step) -> Result<(), Error> {
+    async fn finish(mut self, step: KeyRevocation) -> Result<(), Error> {
         let results = self.run(|_| step).await;
         let failure = self.failure_of(&results);
         self.0.clear();
         failure.map_or(Ok(()), Err)
     }
 
-    async fn run(&self, step: impl Fn(&dyn AnyCache) -> Step) -> Vec<Result<(), Error>> {
+    async fn run(&self, step: impl Fn(&dyn AnyCache) -> KeyRevocation) -> Vec<Result<(), Error>> {
         let runs: Vec<_> = self.0.iter().map(|group| group.run(step(&*group.cache))).collect();
         join_all(runs).await
     }
@@ -171,7 +171,7 @@ impl Changes {
     }
 }
 
-impl Group {
+impl CacheKeys {
     fn add(&mut self, key: &str) {
         self.keys.entry(key.to_owned()).or_insert_with(|| self.cache.writes().open(key));
     }
@@ -180,7 +180,7 @@ impl Group {
         self.keys.keys().map(String::as_str).collect()
     }
 
-    async fn run(&self, step: Step) -> Result<(), Error> {
+    async fn run(&self, step: KeyRevocation) -> Result<(), Error> {
         self.cache.revoke_valid(&self.keys(), step).await
     }
 }
@@ -191,7 +191,9 @@ impl Drop for Changes {
         // after it.
         for group in &self.0 {
             // If this drop is part of a panic, one that escaped from a backend would abort the process.
-            let _ = catch_unwind(AssertUnwindSafe(|| group.run(Step::Invalidate).now_or_never()));
+            let _ = catch_unwind(AssertUnwindSafe(|| {
+                group.run(KeyRevocation::Invalidate).now_or_never()
+            }));
         }
     }
 }
@@ -222,7 +224,7 @@ impl Holds {
     ///
     /// As for [`Cache::invalidate`]. Do not repeat the write.
     pub async fn committed(self) -> Result<(), Error> {
-        self.changes.finish(Step::Release { writer: self.writer }).await
+        self.changes.finish(KeyRevocation::Release { writer: self.writer }).await
     }
 
     /// The write has **definitely** not taken effect, and never will: lifts the holds. One that cannot

@@ -14,7 +14,7 @@ use crate::hooks::EventKind;
 
 /// What a check has found of one value's sources. The worst one counts.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Verdict {
+pub(crate) enum Freshness {
     Current,
     /// A store could not be asked. The value may be good, but cannot be served.
     Unknown,
@@ -52,8 +52,8 @@ impl Sourced<'_> {
         shortest_life.is_some()
     }
 
-    /// A verdict on the value of each `metadata`. All stores are asked at once, and for each key once.
-    pub(crate) async fn check(self, metadata: &[&[u8]]) -> Vec<Verdict> {
+    /// The freshness of the value of each `metadata`. All stores are asked at once, and for each key once.
+    pub(crate) async fn check(self, metadata: &[&[u8]]) -> Vec<Freshness> {
         let mut questions = BTreeMap::<&str, Questions<'_>>::new();
         let now = self.cache.scope().now();
         for (place, metadata) in metadata.iter().enumerate() {
@@ -68,11 +68,11 @@ impl Sourced<'_> {
         }
         let asked: Vec<_> =
             questions.iter().map(|(namespace, questions)| self.ask(namespace, questions)).collect();
-        let mut verdicts = vec![Verdict::Current; metadata.len()];
-        for (place, verdict) in join_all(asked).await.into_iter().flatten() {
-            verdicts[place] = verdicts[place].max(verdict);
+        let mut findings = vec![Freshness::Current; metadata.len()];
+        for (place, freshness) in join_all(asked).await.into_iter().flatten() {
+            findings[place] = findings[place].max(freshness);
         }
-        verdicts
+        findings
     }
 
     /// Keeps the sources that have no value of their own for as long as a value of this `ttl`.
@@ -93,23 +93,23 @@ impl Sourced<'_> {
         self.source(source.namespace)?.confirm(source.key, token, self.cache.scope(), now)
     }
 
-    async fn ask(self, namespace: &str, questions: &Questions<'_>) -> Vec<(usize, Verdict)> {
+    async fn ask(self, namespace: &str, questions: &Questions<'_>) -> Vec<(usize, Freshness)> {
         let keys: Vec<_> = questions.keys().copied().collect();
         // Another deploy may have stored the value, with a source that this one does not know.
         let states = match self.source(namespace).and_then(|source| source.versions(&keys)) {
             Some(states) => states.await.map_err(|error| self.report(namespace, error)).ok(),
             None => None,
         };
-        let mut verdicts = Vec::new();
+        let mut findings = Vec::new();
         for (at, askers) in questions.values().enumerate() {
-            let verdict = |token| match states.as_ref().map(|states| states[at]) {
-                Some(state) if state == VersionState::Current(token) => Verdict::Current,
-                Some(_) => Verdict::Changed,
-                None => Verdict::Unknown,
+            let freshness = |token| match states.as_ref().map(|states| states[at]) {
+                Some(state) if state == VersionState::Current(token) => Freshness::Current,
+                Some(_) => Freshness::Changed,
+                None => Freshness::Unknown,
             };
-            verdicts.extend(askers.iter().map(|&(place, token)| (place, verdict(token))));
+            findings.extend(askers.iter().map(|&(place, token)| (place, freshness(token))));
         }
-        verdicts
+        findings
     }
 
     fn report(self, namespace: &str, error: Error) {

@@ -17,7 +17,7 @@ pub(crate) mod nesting;
 mod notes;
 mod recorder;
 
-pub(crate) use check::Verdict;
+pub(crate) use check::Freshness;
 pub(crate) use declared::{Declared, Sourced};
 pub use list::SourceList;
 pub(crate) use notes::{Basis, Unstorable};

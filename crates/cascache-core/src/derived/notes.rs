@@ -14,7 +14,7 @@ const MAX_SOURCES: usize = 4_096;
 #[derive(Default)]
 pub(super) struct Notes {
     /// By namespace and key.
-    versions: BTreeMap<Box<str>, BTreeMap<Box<str>, Seen>>,
+    versions: BTreeMap<Box<str>, BTreeMap<Box<str>, SeenVersion>>,
     count: usize,
     /// On the keys that were missed, for which the loader may read the database. By cache and key.
     lookouts: BTreeMap<(u64, Box<str>), Lookout>,
@@ -25,7 +25,7 @@ pub(super) struct Notes {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Seen {
+pub(super) struct SeenVersion {
     pub(super) token: Token,
     /// If not, nothing else keeps the version alive.
     pub(super) has_value: bool,
@@ -62,7 +62,7 @@ impl Unstorable {
 }
 
 impl Notes {
-    pub(super) fn add(&mut self, namespace: &str, key: &str, seen: Seen) {
+    pub(super) fn add(&mut self, namespace: &str, key: &str, seen: SeenVersion) {
         let has_mistake = self.has_mistake();
         match self.versions.get_mut(namespace).and_then(|keys| keys.get_mut(key)) {
             Some(earlier) if earlier.token == seen.token => earlier.has_value |= seen.has_value,

@@ -7,7 +7,7 @@ use cascache_wire::internal::{Metadata, Note};
 use smallvec::SmallVec;
 
 use super::declared::Sourced;
-use super::notes::{Basis, Notes, Seen, Unstorable};
+use super::notes::{Basis, Notes, SeenVersion, Unstorable};
 use crate::backend::{Found, Scope, Token, Ttl};
 use crate::hooks::EventKind;
 use crate::open_writes::OpenWrites;
@@ -179,7 +179,11 @@ impl Dependents {
             self.note(&|notes| notes.look_out(source, writes, key));
             match found {
                 Found::Miss(Some(token)) => {
-                    self.add(source.namespace(), key, Seen { token: *token, has_value: false });
+                    self.add(
+                        source.namespace(),
+                        key,
+                        SeenVersion { token: *token, has_value: false },
+                    );
                 }
                 _ => self.refuse(&Unstorable::Unversioned),
             }
@@ -189,13 +193,13 @@ impl Dependents {
 
     /// Adds a version whose value is in its store.
     pub(crate) fn add_value(&self, source: &Scope, key: &str, token: Token) {
-        self.add(source.namespace(), key, Seen { token, has_value: true });
+        self.add(source.namespace(), key, SeenVersion { token, has_value: true });
     }
 
     /// Adds the sources of a value that was read. That value has had them kept.
     pub(crate) fn add_sources_of(&self, metadata: &[u8]) {
         for source in Metadata::sources_in(metadata) {
-            let seen = Seen { token: Token::from_bits(source.version), has_value: true };
+            let seen = SeenVersion { token: Token::from_bits(source.version), has_value: true };
             self.add(source.namespace, source.key, seen);
         }
         if let Some(millis) = Note::LongestTtl.find_in(metadata) {
@@ -214,7 +218,7 @@ impl Dependents {
         }
     }
 
-    fn add(&self, namespace: &str, key: &str, seen: Seen) {
+    fn add(&self, namespace: &str, key: &str, seen: SeenVersion) {
         self.note(&|notes| notes.add(namespace, key, seen));
     }
 

@@ -18,7 +18,7 @@ use std::time::Duration;
 
 use smol_str::SmolStr;
 
-use self::schedule::{Accepts, CallerId, Ending, LoadId, Schedule, Step};
+use self::schedule::{Accepts, CallerId, LoadEnd, LoadId, Move, Schedule};
 use crate::backend::{Scope, Token};
 use crate::sync::{AtomicU32, Mutex, Sharded};
 
@@ -26,11 +26,11 @@ const SHARDS: usize = if cfg!(test) { 1 } else { 16 };
 const FILL_COUNTERS: usize = if cfg!(test) { 1 } else { 4_096 };
 
 type FlightId = (SmolStr, Option<Token>);
-type Table<T> = HashMap<FlightId, Arc<Mutex<Flight<T>>>, foldhash::fast::RandomState>;
+type FlightTable<T> = HashMap<FlightId, Arc<Mutex<Flight<T>>>, foldhash::fast::RandomState>;
 
 /// The flights of one cache, whose loads each end in a `T`.
 pub(crate) struct Flights<T> {
-    tables: Sharded<Table<T>>,
+    tables: Sharded<FlightTable<T>>,
     fills: Box<[AtomicU32]>,
     scope: Scope,
 }
@@ -72,11 +72,11 @@ pub(crate) struct Caller<'a, T> {
     id: CallerId,
     /// The first load that began after this caller came.
     first_later_load: LoadId,
-    state: State,
+    state: CallerState,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum State {
+enum CallerState {
     Waiting,
     Loading(LoadId),
     Done,
@@ -123,7 +123,10 @@ impl<T> Flights<T> {
         let id = flight.latest_caller;
         let first_later_load = flight.schedule.next_load();
         let accepts = version.map_or(Accepts::From(first_later_load), |_| Accepts::Running);
-        let state = flight.schedule.enter(id, accepts, now).map_or(State::Waiting, State::Loading);
+        let state = flight
+            .schedule
+            .enter(id, accepts, now)
+            .map_or(CallerState::Waiting, CallerState::Loading);
         Caller { flights: self, flight_id, flight: Arc::clone(shared), id, first_later_load, state }
     }
 
@@ -139,28 +142,28 @@ impl<T> Caller<'_, T> {
     }
 
     pub(crate) fn is_loading(&self) -> bool {
-        matches!(self.state, State::Loading(_))
+        matches!(self.state, CallerState::Loading(_))
     }
 
     /// With no `waker` the caller cannot wait, so it loads unless there is a result.
     pub(crate) fn poll_turn(&mut self, now: Duration, waker: Option<&Waker>) -> Turn<T> {
-        if self.state != State::Waiting {
+        if self.state != CallerState::Waiting {
             return Turn::Load;
         }
         match self.flight.lock().schedule.poll(self.id, now, waker) {
-            Step::Take(load, result) => {
-                self.state = State::Done;
+            Move::Take(load, result) => {
+                self.state = CallerState::Done;
                 let is_later = load >= self.first_later_load;
                 Turn::Shared(
                     result,
                     if is_later { Began::AfterCaller } else { Began::BeforeCaller },
                 )
             }
-            Step::Load(load) => {
-                self.state = State::Loading(load);
+            Move::Load(load) => {
+                self.state = CallerState::Loading(load);
                 Turn::Load
             }
-            Step::WaitUntil(due) => Turn::WaitUntil(due),
+            Move::WaitUntil(due) => Turn::WaitUntil(due),
         }
     }
 
@@ -169,26 +172,26 @@ impl<T> Caller<'_, T> {
         let now = self.flights.scope.now();
         let accepts = Accepts::From(self.first_later_load);
         let load = self.flight.lock().schedule.enter(self.id, accepts, now);
-        self.state = load.map_or(State::Waiting, State::Loading);
+        self.state = load.map_or(CallerState::Waiting, CallerState::Loading);
     }
 
     /// Hands the result of this caller's load to the waiters. With nobody else on the flight, the
     /// result is not even made.
     pub(crate) fn complete(&mut self, result: impl FnOnce() -> T) {
         self.end_load(|flight| match flight.callers {
-            1 => Ending::Cancelled,
-            _ => Ending::Loaded(result()),
+            1 => LoadEnd::Cancelled,
+            _ => LoadEnd::Loaded(result()),
         });
     }
 
     /// Tells the waiters that this caller's load failed.
     pub(crate) fn fail(&mut self) {
-        self.end_load(|_| Ending::Failed);
+        self.end_load(|_| LoadEnd::Failed);
     }
 
     /// Tells the waiters that this caller's result is not for them, and that the next may not be either.
     pub(crate) fn withhold(&mut self) {
-        self.end_load(|_| Ending::Withheld);
+        self.end_load(|_| LoadEnd::Withheld);
     }
 
     /// Notes that the flight's claim is gone from the store. Returns its version, the first time.
@@ -198,8 +201,8 @@ impl<T> Caller<'_, T> {
 
     /// Leaves the flight. If that ends it with its claim still in the store, returns the version.
     pub(crate) fn leave(&mut self) -> Option<Token> {
-        self.end_load(|_| if thread::panicking() { Ending::Failed } else { Ending::Cancelled });
-        if std::mem::replace(&mut self.state, State::Left) == State::Left {
+        self.end_load(|_| if thread::panicking() { LoadEnd::Failed } else { LoadEnd::Cancelled });
+        if std::mem::replace(&mut self.state, CallerState::Left) == CallerState::Left {
             return None;
         }
         let mut table = self.flights.tables.write(&self.flight_id.0);
@@ -214,12 +217,12 @@ impl<T> Caller<'_, T> {
         claim
     }
 
-    fn end_load(&mut self, ending: impl FnOnce(&Flight<T>) -> Ending<T>) {
-        let State::Loading(load) = self.state else { return };
+    fn end_load(&mut self, ending: impl FnOnce(&Flight<T>) -> LoadEnd<T>) {
+        let CallerState::Loading(load) = self.state else { return };
         let mut flight = self.flight.lock();
         let ending = ending(&flight);
         let waiters = flight.schedule.end_load(load, ending, || self.flights.scope.now());
-        self.state = State::Done;
+        self.state = CallerState::Done;
         drop(flight);
         waiters.into_iter().for_each(Waker::wake);
     }

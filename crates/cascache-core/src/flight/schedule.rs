@@ -37,14 +37,14 @@ pub(super) enum Accepts {
 }
 
 /// What a caller should do next.
-pub(super) enum Step<T> {
+pub(super) enum Move<T> {
     Take(LoadId, Arc<T>),
     Load(LoadId),
     WaitUntil(Duration),
 }
 
 /// How a load ended.
-pub(super) enum Ending<T> {
+pub(super) enum LoadEnd<T> {
     Loaded(T),
     Failed,
     /// Its result is for its own caller alone. So may the next be, so the waiters stop queueing.
@@ -124,16 +124,16 @@ impl<T> Schedule<T> {
         caller: CallerId,
         now: Duration,
         waker: Option<&Waker>,
-    ) -> Step<T> {
+    ) -> Move<T> {
         if let Some((load, result)) = self.results.remove(&caller) {
-            return Step::Take(load, result);
+            return Move::Take(load, result);
         }
         let due = self.due(caller);
         if now >= due || waker.is_none() {
-            return Step::Load(self.start_for(caller, now));
+            return Move::Load(self.start_for(caller, now));
         }
         self.waiters.entry(caller).and_modify(|waiter| waiter.waker = waker.cloned());
-        Step::WaitUntil(due)
+        Move::WaitUntil(due)
     }
 
     fn start_for(&mut self, caller: CallerId, now: Duration) -> LoadId {
@@ -149,11 +149,13 @@ impl<T> Schedule<T> {
     pub(super) fn end_load(
         &mut self,
         load: LoadId,
-        ending: Ending<T>,
+        ending: LoadEnd<T>,
         now: impl FnOnce() -> Duration,
     ) -> Vec<Waker> {
         self.running.retain(|(running, _)| *running != load);
-        if self.running.is_empty() && self.waiters.is_empty() && matches!(ending, Ending::Cancelled)
+        if self.running.is_empty()
+            && self.waiters.is_empty()
+            && matches!(ending, LoadEnd::Cancelled)
         {
             return Vec::new();
         }
@@ -161,10 +163,10 @@ impl<T> Schedule<T> {
         let wakers = self.waiters.values_mut().rev().filter_map(|waiter| waiter.waker.take());
         let wakers = wakers.collect();
         match ending {
-            Ending::Loaded(result) => self.deliver(load, result, now),
-            Ending::Withheld => self.failures += MAX_FAILURES,
-            Ending::Failed | Ending::Cancelled => {
-                self.failures += u64::from(matches!(ending, Ending::Failed));
+            LoadEnd::Loaded(result) => self.deliver(load, result, now),
+            LoadEnd::Withheld => self.failures += MAX_FAILURES,
+            LoadEnd::Failed | LoadEnd::Cancelled => {
+                self.failures += u64::from(matches!(ending, LoadEnd::Failed));
                 let stranded = self.waiters.values_mut().filter(|it| it.earliest_load <= load);
                 stranded.for_each(|waiter| waiter.start_at = now + GRACE);
             }
@@ -262,7 +264,7 @@ mod tests {
     fn starters(schedule: &mut Schedule<&str>, now: Duration) -> Vec<CallerId> {
         let mut callers: Vec<_> = schedule.waiters.keys().rev().copied().collect();
         callers.retain(|caller| {
-            matches!(schedule.poll(*caller, now, Some(Waker::noop())), Step::Load(_))
+            matches!(schedule.poll(*caller, now, Some(Waker::noop())), Move::Load(_))
         });
         callers
     }
@@ -287,11 +289,11 @@ mod tests {
     #[test]
     fn a_waiter_that_is_not_polled_loses_its_turn() {
         let mut schedule = waiting(3, Accepts::Running);
-        let mut starts = |now| matches!(schedule.poll(2, now, Some(Waker::noop())), Step::Load(_));
+        let mut starts = |now| matches!(schedule.poll(2, now, Some(Waker::noop())), Move::Load(_));
         assert_eq!([SECOND, SECOND + GRACE].map(&mut starts), [false, true]);
 
-        schedule.end_load(2, Ending::Cancelled, || 2 * SECOND);
-        let mut starts = |now| matches!(schedule.poll(1, now, Some(Waker::noop())), Step::Load(_));
+        schedule.end_load(2, LoadEnd::Cancelled, || 2 * SECOND);
+        let mut starts = |now| matches!(schedule.poll(1, now, Some(Waker::noop())), Move::Load(_));
         assert_eq!([2 * SECOND, 2 * SECOND + GRACE].map(&mut starts), [false, true]);
     }
 
@@ -299,10 +301,10 @@ mod tests {
     fn the_newest_waiter_takes_over_from_a_cancelled_load_even_beside_a_hung_one() {
         let mut schedule = waiting(4, Accepts::Running);
         assert_eq!(starters(&mut schedule, SECOND), [1]);
-        schedule.end_load(2, Ending::Cancelled, || SECOND);
-        assert!(matches!(schedule.poll(3, SECOND, Some(Waker::noop())), Step::WaitUntil(_)));
+        schedule.end_load(2, LoadEnd::Cancelled, || SECOND);
+        assert!(matches!(schedule.poll(3, SECOND, Some(Waker::noop())), Move::WaitUntil(_)));
         assert!(schedule.leave(4).is_some(), "the turn passes on");
-        assert!(matches!(schedule.poll(2, SECOND, Some(Waker::noop())), Step::WaitUntil(_)));
+        assert!(matches!(schedule.poll(2, SECOND, Some(Waker::noop())), Move::WaitUntil(_)));
         assert_eq!(starters(&mut schedule, SECOND), [3]);
     }
 
@@ -311,9 +313,9 @@ mod tests {
         let mut schedule = waiting(2, Accepts::From(2));
         assert_eq!(starters(&mut schedule, GRACE), [2]);
         schedule.enter(3, Accepts::From(3), GRACE);
-        schedule.end_load(1, Ending::Loaded("old"), || GRACE);
+        schedule.end_load(1, LoadEnd::Loaded("old"), || GRACE);
         assert_eq!([1, 3].map(|caller| taken(&mut schedule, caller)), [None, None]);
-        schedule.end_load(2, Ending::Loaded("new"), || GRACE);
+        schedule.end_load(2, LoadEnd::Loaded("new"), || GRACE);
         assert_eq!([1, 3].map(|caller| taken(&mut schedule, caller)), [Some((2, "new")), None]);
         assert_eq!(starters(&mut schedule, GRACE), [3]);
     }
@@ -331,9 +333,9 @@ mod tests {
         }
         assert_eq!(schedule.running.len(), MAX_LOADS);
         assert_eq!(starters(&mut schedule, GRACE * 15 + SECOND), [16]);
-        schedule.end_load(17, Ending::Cancelled, || 2 * SECOND);
+        schedule.end_load(17, LoadEnd::Cancelled, || 2 * SECOND);
         assert_eq!(starters(&mut schedule, 2 * SECOND), [39]);
-        schedule.end_load(18, Ending::Loaded("row"), || 2 * SECOND);
+        schedule.end_load(18, LoadEnd::Loaded("row"), || 2 * SECOND);
         assert!(schedule.running.is_empty());
     }
 
@@ -344,9 +346,9 @@ mod tests {
             for millis in 1..4 {
                 schedule.start_load(ms(millis));
             }
-            schedule.end_load(3, Ending::Loaded("row"), || now);
+            schedule.end_load(3, LoadEnd::Loaded("row"), || now);
             assert!(schedule.running.iter().map(|(load, _)| load).eq(left));
-            schedule.end_load(4, Ending::Cancelled, || now);
+            schedule.end_load(4, LoadEnd::Cancelled, || now);
             assert_eq!(
                 schedule.enter(9, Accepts::Running, now),
                 Some(5),
@@ -365,7 +367,7 @@ mod tests {
     #[test]
     fn failures_from_before_a_waiter_came_do_not_count() {
         let mut schedule = waiting(1, Accepts::Running);
-        schedule.end_load(1, Ending::Failed, || ms(0));
+        schedule.end_load(1, LoadEnd::Failed, || ms(0));
         assert_eq!(starters(&mut schedule, ms(0)), [1]);
         schedule.enter(2, Accepts::Running, ms(0));
         assert_eq!(starters(&mut schedule, ms(0)), [0; 0]);

@@ -16,7 +16,7 @@ use futures_util::future::join_all;
 pub use self::gate::Gate;
 use crate::Error;
 use crate::backend::{BoxFuture, CursorStore, Scope};
-use crate::erased::{AnyCache, Step};
+use crate::erased::{AnyCache, KeyRevocation};
 
 /// What [`Builder::follows`](crate::Builder::follows) takes: a `Table` of `Postgres`.
 ///
@@ -62,7 +62,7 @@ impl FollowingCache {
 
     /// Invalidates `keys`, which must be valid and distinct.
     pub async fn invalidate(&self, keys: &[&str]) -> Result<(), Error> {
-        self.upgrade()?.revoke_valid(keys, Step::Invalidate).await
+        self.upgrade()?.revoke_valid(keys, KeyRevocation::Invalidate).await
     }
 
     /// Invalidates every key.

@@ -13,13 +13,13 @@ const MIN_SWEEP_INTERVAL: usize = 16;
 /// One shard of local versions. It prunes itself as it is written to.
 #[derive(Debug)]
 pub struct VersionTable {
-    slots: HashMap<SmolStr, Slot>,
+    slots: HashMap<SmolStr, KeyState>,
     capacity: usize,
     inserts_until_sweep: usize,
 }
 
 #[derive(Debug)]
-enum Slot {
+enum KeyState {
     Version { token: Token, until: Duration },
     Held(Vec<Hold>),
 }
@@ -30,7 +30,7 @@ struct Hold {
     until: Duration,
 }
 
-impl Slot {
+impl KeyState {
     fn until(&self) -> Duration {
         match self {
             Self::Version { until, .. } => *until,
@@ -62,8 +62,8 @@ impl VersionTable {
     /// What is known of `key`.
     pub fn state(&self, key: &str, now: Duration) -> VersionState {
         match self.slots.get(key).filter(|slot| now < slot.until()) {
-            Some(Slot::Version { token, .. }) => VersionState::Current(*token),
-            Some(Slot::Held(_)) => VersionState::Held,
+            Some(KeyState::Version { token, .. }) => VersionState::Current(*token),
+            Some(KeyState::Held(_)) => VersionState::Held,
             None => VersionState::Absent,
         }
     }
@@ -79,7 +79,7 @@ impl VersionTable {
         match self.state(key, now) {
             VersionState::Absent => {
                 let token = mint();
-                self.insert(key, Slot::Version { token, until: now + retention }, now);
+                self.insert(key, KeyState::Version { token, until: now + retention }, now);
                 VersionState::Current(token)
             }
             state => state,
@@ -89,7 +89,7 @@ impl VersionTable {
     /// Whether `expected` is the version of `key`, which is then kept for at least `keep`.
     pub fn confirm(&mut self, key: &str, expected: Token, now: Duration, keep: Duration) -> bool {
         match self.slots.get_mut(key) {
-            Some(Slot::Version { token, until }) if *token == expected && now < *until => {
+            Some(KeyState::Version { token, until }) if *token == expected && now < *until => {
                 *until = (now + keep).max(*until);
                 true
             }
@@ -105,7 +105,7 @@ impl VersionTable {
     /// Applies `what` to one of its [keys](Revocation::keys). Only holds need the time.
     pub fn revoke(&mut self, key: &str, what: Revocation<'_>, now: impl FnOnce() -> Duration) {
         let mut holds = match (self.slots.remove(key), what) {
-            (Some(Slot::Held(holds)), _) => holds,
+            (Some(KeyState::Held(holds)), _) => holds,
             (_, Revocation::Hold { .. }) => Vec::new(),
             _ => return,
         };
@@ -119,7 +119,7 @@ impl VersionTable {
             _ => {}
         }
         if !holds.is_empty() {
-            self.insert(key, Slot::Held(holds), now);
+            self.insert(key, KeyState::Held(holds), now);
         }
     }
 
@@ -128,7 +128,7 @@ impl VersionTable {
         self.slots.retain(|key, slot| slot.is_held() || !key.starts_with(prefix));
     }
 
-    fn insert(&mut self, key: &str, slot: Slot, now: Duration) {
+    fn insert(&mut self, key: &str, slot: KeyState, now: Duration) {
         // Sweeps come further apart as the table grows, so an insert pays a constant share.
         if self.inserts_until_sweep == 0 {
             self.slots.retain(|_, slot| now < slot.until());
@@ -149,7 +149,7 @@ impl VersionTable {
             !expired
         });
         let Some(last) = excess.checked_sub(1) else { return };
-        let mut worths: Vec<_> = self.slots.values().map(Slot::worth).collect();
+        let mut worths: Vec<_> = self.slots.values().map(KeyState::worth).collect();
         let (below, &mut cutoff, _) = worths.select_nth_unstable(last);
         let ties = 1 + below.iter().filter(|worth| **worth == cutoff).count();
         self.slots.retain(|_, slot| slot.worth() >= cutoff);

@@ -20,7 +20,7 @@ pub(super) type Connector = tokio_postgres_rustls::MakeRustlsConnect;
 pub(super) fn connector(options: &TlsOptions) -> Result<Connector, Error> {
     let installed = CryptoProvider::get_default().cloned();
     let provider = installed.unwrap_or_else(|| crypto::ring::default_provider().into());
-    let verifier = Verifier::new(options, provider.signature_verification_algorithms)?;
+    let verifier = CertificateCheck::new(options, provider.signature_verification_algorithms)?;
     let builder = ClientConfig::builder_with_provider(provider)
         .with_safe_default_protocol_versions()
         .map_err(|error| Error::new(ErrorKind::Config, error.to_string()))?
@@ -66,7 +66,7 @@ fn certificates(parameter: &str, path: &str) -> Result<Vec<CertificateDer<'stati
 
 /// Checks as much of the server's certificate as `psql` would.
 #[derive(Debug)]
-struct Verifier {
+struct CertificateCheck {
     mode: SslMode,
     roots: RootCertStore,
     /// Those of `sslrootcert`, which a server with a self-signed certificate presents itself.
@@ -74,7 +74,7 @@ struct Verifier {
     algorithms: WebPkiSupportedAlgorithms,
 }
 
-impl Verifier {
+impl CertificateCheck {
     fn new(options: &TlsOptions, algorithms: WebPkiSupportedAlgorithms) -> Result<Self, Error> {
         let mut roots = RootCertStore::empty();
         let mut named = Vec::new();
@@ -96,7 +96,7 @@ impl Verifier {
     }
 }
 
-impl ServerCertVerifier for Verifier {
+impl ServerCertVerifier for CertificateCheck {
     fn verify_server_cert(
         &self,
         presented: &CertificateDer<'_>,

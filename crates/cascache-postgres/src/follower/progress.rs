@@ -23,11 +23,11 @@ pub(crate) struct Progress {
     latest_begun: AtomicU64,
     latest_wanted: AtomicU64,
     demand: Notify,
-    state: watch::Sender<State>,
+    state: watch::Sender<Rounds>,
 }
 
 #[derive(Default)]
-struct State {
+struct Rounds {
     latest_caught_up: u64,
     latest_failed: Option<(u64, Error)>,
     /// Why there is no catch-up to be had, so that reads do not wait for one.
@@ -63,7 +63,7 @@ impl Progress {
     /// Waits for a catch-up that begins after this call.
     pub(crate) async fn sync(&self) -> Result<(), Error> {
         let round = self.ask_for_round();
-        let outcome = |state: &State| match &state.latest_failed {
+        let outcome = |state: &Rounds| match &state.latest_failed {
             _ if state.latest_caught_up >= round => Some(Ok(())),
             Some((failed, error)) if *failed >= round => Some(Err(error.clone())),
             _ => None,
@@ -86,7 +86,7 @@ impl Progress {
             return false;
         }
         let round = self.ask_for_round();
-        let outcome = |state: &State| {
+        let outcome = |state: &Rounds| {
             let may_hit = state.latest_caught_up >= round || self.cache.gate.is_open_at(read_began);
             (may_hit || state.stop.is_some()).then_some(may_hit)
         };
@@ -95,7 +95,7 @@ impl Progress {
                 "no catch-up has ended within {BRIEFLY:?}: the database or the store is slow, or the \
                  cache is being cleared"
             );
-            let is_first_cause = |state: &State| state.stop.is_none() && state.latest_caught_up < round;
+            let is_first_cause = |state: &Rounds| state.stop.is_none() && state.latest_caught_up < round;
             self.stop_if(is_first_cause, Error::new(ErrorKind::Timeout, message));
             false
         })
@@ -113,7 +113,7 @@ impl Progress {
     async fn wait_for<T>(
         &self,
         limit: Duration,
-        outcome: impl Fn(&State) -> Option<T>,
+        outcome: impl Fn(&Rounds) -> Option<T>,
     ) -> Option<T> {
         let mut state = self.state.subscribe();
         let decided = async {
@@ -165,7 +165,7 @@ impl Progress {
         let gate = &self.cache.gate;
         let has_lapsed = !gate.is_open_at(gate.scope().now());
         let message = cause.message().to_owned();
-        let is_news = |state: &State| state.stop.as_ref().is_none_or(|it| it.message() != message);
+        let is_news = |state: &Rounds| state.stop.as_ref().is_none_or(|it| it.message() != message);
         self.stop_if(|state| has_lapsed && is_news(state), cause);
     }
 
@@ -181,7 +181,7 @@ impl Progress {
         });
     }
 
-    fn stop_if(&self, is_due: impl FnOnce(&State) -> bool, cause: Error) {
+    fn stop_if(&self, is_due: impl FnOnce(&Rounds) -> bool, cause: Error) {
         let has_stopped = self.state.send_if_modified(|state| {
             let is_due = is_due(state);
             if is_due {

@@ -16,7 +16,7 @@ use tokio::time::{Instant, sleep, timeout};
 use super::progress::{Progress, Round};
 use crate::connection::runtime_has_ended;
 use crate::cursor::Cursor;
-use crate::log::{Log, News, Reading, Upkeep};
+use crate::log::{Log, News, Pruning, Reading};
 use crate::options::Options;
 
 /// A cache is mostly built just before its triggers are installed, and should not complain of that.
@@ -45,7 +45,7 @@ pub(super) struct Task {
 }
 
 /// How a round has ended, if not in an error.
-enum Outcome {
+enum RoundEnd {
     CaughtUp(Duty),
     /// The next round may do better, and should begin at once.
     Undecided,
@@ -81,7 +81,7 @@ impl Task {
             let round = self.progress.begin();
             let began = Instant::now();
             pause = match self.catch_up(round).await {
-                Ok(Outcome::CaughtUp(duty)) => {
+                Ok(RoundEnd::CaughtUp(duty)) => {
                     self.progress.caught_up(round);
                     backoff = SHORTEST_PAUSE;
                     if duty == Duty::Drain {
@@ -89,7 +89,7 @@ impl Task {
                     }
                     self.period(duty).saturating_sub(began.elapsed())
                 }
-                Ok(Outcome::Undecided) => Duration::ZERO,
+                Ok(RoundEnd::Undecided) => Duration::ZERO,
                 Err(error) => {
                     let may_be_silent = error.kind() == ErrorKind::Timeout;
                     self.progress.failed(round, error);
@@ -115,14 +115,14 @@ impl Task {
         }
     }
 
-    async fn catch_up(&mut self, round: Round) -> Result<Outcome, Error> {
+    async fn catch_up(&mut self, round: Round) -> Result<RoundEnd, Error> {
         // The cursor first: one that was read later could be ahead of the snapshot.
         let seat = self.cursors.read(self.bid).await?;
         let cursor = Cursor::decode(&seat.cursor);
         let since = cursor.as_ref().filter(|_| seat.duty == Duty::Drain || round.is_awaited);
         let Reading { present, news } = self.read_log(since, &seat).await?;
         if cursor.is_some_and(|cursor| cursor == present) {
-            return Ok(Outcome::CaughtUp(seat.duty));
+            return Ok(RoundEnd::CaughtUp(seat.duty));
         }
         match (seat.duty, &news) {
             (Duty::Drain, _) => tokio::select! {
@@ -136,7 +136,7 @@ impl Task {
         }
         // Only now: the cursor vouches for those invalidations, to every instance.
         self.cursors.advance(seat.cursor, present.encode().into()).await?;
-        Ok(Outcome::CaughtUp(seat.duty))
+        Ok(RoundEnd::CaughtUp(seat.duty))
     }
 
     async fn read_log(&mut self, since: Option<&Cursor>, seat: &Seat) -> Result<Reading, Error> {
@@ -179,23 +179,23 @@ impl Task {
     }
 
     /// Waits for the shared cursor to pass `present`, and takes over if nobody drains.
-    async fn watch(&self, present: &Cursor) -> Result<Outcome, Error> {
+    async fn watch(&self, present: &Cursor) -> Result<RoundEnd, Error> {
         let deadline = Instant::now() + LEASE * 3 / 2;
         let mut pause = SHORTEST_PAUSE / 4;
         while Instant::now() < deadline {
             let seat = self.cursors.read(self.bid).await?;
             if Cursor::decode(&seat.cursor).is_some_and(|cursor| cursor.has_passed(present)) {
-                return Ok(Outcome::CaughtUp(seat.duty));
+                return Ok(RoundEnd::CaughtUp(seat.duty));
             }
             if seat.duty == Duty::Drain || timeout(pause, self.progress.demand()).await.is_ok() {
-                return Ok(Outcome::Undecided);
+                return Ok(RoundEnd::Undecided);
             }
             pause = (2 * pause).min(LEASE / 8);
         }
         let message = "the instance that drains the log is behind: it is clearing the cache, or \
                        follows another database under the same namespace";
         self.progress.fell_behind(Error::new(ErrorKind::Timeout, message));
-        Ok(Outcome::Undecided)
+        Ok(RoundEnd::Undecided)
     }
 
     async fn keep_up(&mut self, duty: Duty) {
@@ -209,7 +209,7 @@ impl Task {
             let scope = self.progress.cache().gate.scope();
             scope.emit(scope.event(EventKind::PruningFailed).with_error(error));
         }
-        if upkeep.ok() != Some(Upkeep::Unfinished) {
+        if upkeep.ok() != Some(Pruning::Unfinished) {
             self.next_upkeep = Instant::now() + UPKEEP_INTERVAL.min(retention);
         }
     }

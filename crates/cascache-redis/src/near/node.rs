@@ -11,7 +11,7 @@ use tokio::time::{Instant, timeout_at};
 
 use super::copies::Copies;
 use super::lease::Lease;
-use super::pace::{Pace, Plan};
+use super::pace::{Pace, RenewalPlan};
 use crate::board::{Board, Change, Member, Position, Push, Renewal, Renewing, board_name};
 use crate::records::{Backend, Failovers};
 
@@ -109,7 +109,7 @@ impl<V: Clone + Send + Sync> Renewer<'_, V> {
         }
     }
 
-    async fn renew(&mut self, plan: Plan) {
+    async fn renew(&mut self, plan: RenewalPlan) {
         let Node { backend, scope, copies, .. } = self.node;
         let sent = scope.now();
         let renewal =
@@ -127,7 +127,7 @@ impl<V: Clone + Send + Sync> Renewer<'_, V> {
         }
     }
 
-    fn observe(&mut self, sent: Duration, plan: Plan, renewal: &Renewal) {
+    fn observe(&mut self, sent: Duration, plan: RenewalPlan, renewal: &Renewal) {
         let grown_from =
             |earlier: Option<Position>| earlier.map_or(0, |it| renewal.last.entries_since(it));
         self.has_missed_push |= plan.expects_pushes && grown_from(self.lease.position()) > 0;

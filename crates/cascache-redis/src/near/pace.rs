@@ -60,7 +60,7 @@ pub(super) struct Pace {
 
 /// What a node does until its next renewal.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Plan {
+pub(super) struct RenewalPlan {
     pub(super) lease: Duration,
     pub(super) renew_after: Duration,
     pub(super) renewing: Renewing,
@@ -101,7 +101,7 @@ impl Pace {
     }
 
     /// The plan for a renewal that is sent `now`.
-    pub(super) fn plan(&self, now: Duration) -> Plan {
+    pub(super) fn plan(&self, now: Duration) -> RenewalPlan {
         let keeps_copies = self.keeps == Keeps::Copies;
         let is_small = self.nodes <= SMALL_FLEET;
         let is_paced = !is_small && self.rate * self.nodes as f64 > MOST_ACKNOWLEDGEMENTS;
@@ -122,7 +122,7 @@ impl Pace {
             let lease = fit(STEADY_LEASE.max(paced_lease));
             (lease, lease / 3)
         };
-        Plan {
+        RenewalPlan {
             lease,
             renew_after,
             renewing: match (keeps_copies, is_paced) {

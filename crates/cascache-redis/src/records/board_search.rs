@@ -14,7 +14,7 @@ use cascache_core::{Error, ErrorKind};
 use tokio::sync::watch;
 
 use super::backend::Shared;
-use super::searches::{Progress, Search};
+use super::searches::{Search, SearchState};
 use crate::board::{Board, Change, Role, SEARCH_LASTS};
 
 impl Shared {
@@ -64,7 +64,7 @@ impl Shared {
             let board = Board::of(&shared.router, &scope);
             report.send_replace(Some(board.exists().await));
             // Writers may have gone on without the answer, and without telling the nodes.
-            if own.progress() == Progress::Found && !own.expects_board && !own.is_recent() {
+            if own.progress() == SearchState::Found && !own.expects_board && !own.is_recent() {
                 let _ = board.append(&Change::Everything, &Role::Guest).await;
             }
         });

@@ -9,7 +9,7 @@ use cascache_core::{Bytes, Error, ErrorKind};
 
 use super::backend::Shared;
 use super::names;
-use super::outbox::Origin;
+use super::outbox::Invalidator;
 use crate::board::{Appended, Board, Change, Role, board_name};
 use crate::transport::{Answer, Arg, Op, Script};
 
@@ -18,9 +18,9 @@ const MOST_KEYS_WITH_ENTRY: usize = 128;
 
 /// A script that ends a key's version, and its arguments.
 #[derive(Clone, Copy)]
-pub(super) struct Ending<'a>(pub(super) &'static Script, pub(super) &'a [Arg]);
+pub(super) struct Deletion<'a>(pub(super) &'static Script, pub(super) &'a [Arg]);
 
-impl Ending<'_> {
+impl Deletion<'_> {
     fn op(self, name: Bytes) -> Op {
         Op::per_key(self.0, name, self.1)
     }
@@ -32,15 +32,15 @@ struct Deletes(Vec<Result<Answer, Error>>);
 impl Shared {
     pub(super) async fn end_versions(
         self: &Arc<Self>,
-        origin: &Origin,
+        invalidator: &Invalidator,
         keys: &[&str],
-        how: Ending<'_>,
+        how: Deletion<'_>,
     ) -> Result<(), Error> {
-        let deletes = match origin.role {
+        let deletes = match invalidator.role {
             _ if keys.is_empty() => return Ok(()),
-            Role::Guest => self.end_as_guest(origin, keys, how).await?,
+            Role::Guest => self.end_as_guest(invalidator, keys, how).await?,
             Role::Member(_) | Role::Operator => {
-                Box::pin(self.end_and_log(origin, keys, how)).await?
+                Box::pin(self.end_and_log(invalidator, keys, how)).await?
             }
         };
         deletes.into_result(keys)
@@ -49,11 +49,11 @@ impl Shared {
     /// Tells the near caches only if there turns out to be a board.
     async fn end_as_guest(
         self: &Arc<Self>,
-        origin: &Origin,
+        invalidator: &Invalidator,
         keys: &[&str],
-        how: Ending<'_>,
+        how: Deletion<'_>,
     ) -> Result<Deletes, Error> {
-        let scope = &origin.scope;
+        let scope = &invalidator.scope;
         let search = self.router.is_sharded().then(|| self.search_for_board(scope));
         // Given a board, the script tells whether it exists.
         let question = search.is_none().then(|| how.op(board_name(scope).into()));
@@ -67,7 +67,7 @@ impl Shared {
         };
         match has_board {
             Ok(true) if deletes.any_succeeded() => {
-                Box::pin(self.announce(origin, Change::Keys(keys.to_vec()))).await?;
+                Box::pin(self.announce(invalidator, Change::Keys(keys.to_vec()))).await?;
             }
             Err(error) if error.kind() == ErrorKind::Denied => return Err(error),
             // The board's Cluster node is away, which must not fail the keys of the others.
@@ -82,11 +82,11 @@ impl Shared {
     /// On one server the entry follows the deletes in their pipeline, which saves a round trip.
     async fn end_and_log(
         &self,
-        origin: &Origin,
+        invalidator: &Invalidator,
         keys: &[&str],
-        how: Ending<'_>,
+        how: Deletion<'_>,
     ) -> Result<Deletes, Error> {
-        let Origin { scope, role } = origin;
+        let Invalidator { scope, role } = invalidator;
         let change = Change::Keys(keys.to_vec());
         let board = Board::of(&self.router, scope);
         let entries = (!self.router.is_sharded() && keys.len() <= MOST_KEYS_WITH_ENTRY)
@@ -106,17 +106,21 @@ impl Shared {
         let appended = appended.and_then(Result::ok).filter(is_in_order);
         match appended.and_then(|entry| Appended::read(&entry.reply).ok()) {
             Some(entry) => board.await_nodes(scope, role, &[entry]).await,
-            None if deletes.any_succeeded() => Box::pin(self.announce(origin, change)).await?,
+            None if deletes.any_succeeded() => Box::pin(self.announce(invalidator, change)).await?,
             None => {}
         }
         Ok(deletes)
     }
 
     /// Logs `change`, and waits for the nodes.
-    pub(super) async fn announce(&self, origin: &Origin, change: Change<'_>) -> Result<(), Error> {
-        let board = Board::of(&self.router, &origin.scope);
-        let entries = board.append(&change, &origin.role).await?;
-        board.await_nodes(&origin.scope, &origin.role, &entries).await;
+    pub(super) async fn announce(
+        &self,
+        invalidator: &Invalidator,
+        change: Change<'_>,
+    ) -> Result<(), Error> {
+        let board = Board::of(&self.router, &invalidator.scope);
+        let entries = board.append(&change, &invalidator.role).await?;
+        board.await_nodes(&invalidator.scope, &invalidator.role, &entries).await;
         Ok(())
     }
 
@@ -125,7 +129,7 @@ impl Shared {
         &self,
         scope: &Scope,
         keys: &[&str],
-        how: Ending<'_>,
+        how: Deletion<'_>,
         extra: impl IntoIterator<Item = Op>,
     ) -> (Deletes, Option<Result<Answer, Error>>) {
         let ops = names(scope, keys.iter().copied()).map(|name| how.op(name));

@@ -10,8 +10,8 @@ use cascache_core::{Error, ErrorKind};
 use tokio::time::sleep;
 
 use super::backend::Shared;
-use super::end_versions::Ending;
-use super::outbox::{Failovers, Origin, Subject};
+use super::end_versions::Deletion;
+use super::outbox::{Failovers, Invalidator, Subject};
 use super::{clear, name, scripts};
 use crate::board::Change;
 use crate::transport::{Arg, Backoff, Op};
@@ -20,20 +20,20 @@ impl Shared {
     /// Carries out `what`. An invalidation that fails, or is cancelled, is retried in the background.
     pub(super) async fn revoke(
         self: &Arc<Self>,
-        origin: Origin,
+        invalidator: Invalidator,
         what: Revocation<'_>,
     ) -> Result<(), Error> {
         // Neither of these follows a write, so there is nothing to make good if they fail.
         if let Revocation::Hold { .. } | Revocation::Versions(_) = what {
-            return self.send(&origin, what).await;
+            return self.send(&invalidator, what).await;
         }
         let attempt = Attempt {
             shared: self,
-            origin: &origin,
+            invalidator: &invalidator,
             what: Some(what),
             before: self.outbox.failovers(),
         };
-        let result = self.send(&origin, what).await;
+        let result = self.send(&invalidator, what).await;
         attempt.end(&result);
         result.map_err(|error| match error.kind() {
             ErrorKind::Closed => error,
@@ -44,25 +44,29 @@ impl Shared {
         })
     }
 
-    async fn send(self: &Arc<Self>, origin: &Origin, what: Revocation<'_>) -> Result<(), Error> {
-        let scope = &origin.scope;
+    async fn send(
+        self: &Arc<Self>,
+        invalidator: &Invalidator,
+        what: Revocation<'_>,
+    ) -> Result<(), Error> {
+        let scope = &invalidator.scope;
         match what {
             Revocation::Keys(keys) => {
-                self.end_versions(origin, keys, Ending(&scripts::INVALIDATE, &[])).await
+                self.end_versions(invalidator, keys, Deletion(&scripts::INVALIDATE, &[])).await
             }
             Revocation::Hold { keys, writer, ttl } => {
                 self.end_versions(
-                    origin,
+                    invalidator,
                     keys,
-                    Ending(&scripts::HOLD, &[writer.into(), ttl.into()]),
+                    Deletion(&scripts::HOLD, &[writer.into(), ttl.into()]),
                 )
                 .await
             }
             Revocation::Release { keys, writer } => {
                 self.end_versions(
-                    origin,
+                    invalidator,
                     keys,
-                    Ending(&scripts::HOLD, &[writer.into(), Arg::EMPTY]),
+                    Deletion(&scripts::HOLD, &[writer.into(), Arg::EMPTY]),
                 )
                 .await
             }
@@ -74,16 +78,16 @@ impl Shared {
             }
             Revocation::Namespace => {
                 Box::pin(clear::clear(self, scope)).await?;
-                Box::pin(self.announce(origin, Change::Everything)).await
+                Box::pin(self.announce(invalidator, Change::Everything)).await
             }
             _ => Err(what.unsupported()),
         }
     }
 
-    fn enqueue(self: &Arc<Self>, origin: &Origin, subjects: &[Subject<'_>]) {
+    fn enqueue(self: &Arc<Self>, invalidator: &Invalidator, subjects: &[Subject<'_>]) {
         if !subjects.is_empty() {
-            let has_overflowed = self.outbox.enqueue(origin, subjects);
-            self.start_worker(has_overflowed.then(|| origin.scope.clone()));
+            let has_overflowed = self.outbox.enqueue(invalidator, subjects);
+            self.start_worker(has_overflowed.then(|| invalidator.scope.clone()));
         }
     }
 
@@ -110,7 +114,7 @@ impl Shared {
                 let what =
                     if keys.is_empty() { Revocation::Namespace } else { Revocation::Keys(&keys) };
                 let before = self.outbox.failovers();
-                let result = self.send(&retry.origin, what).await;
+                let result = self.send(&retry.invalidator, what).await;
                 has_failed |= result.is_err();
                 self.outbox.confirm(
                     &retry,
@@ -129,7 +133,7 @@ impl Shared {
 /// An invalidation under way. If it is dropped with its future, all of it goes to the outbox.
 struct Attempt<'a> {
     shared: &'a Arc<Shared>,
-    origin: &'a Origin,
+    invalidator: &'a Invalidator,
     what: Option<Revocation<'a>>,
     before: Failovers,
 }
@@ -138,17 +142,17 @@ impl Attempt<'_> {
     fn end(mut self, result: &Result<(), Error>) {
         let Some(what) = self.what.take() else { return };
         let (mut confirmed, mut unconfirmed) = confirmed_and_not(what, result);
-        if !self.shared.outbox.remember(self.origin, &confirmed, self.before, Instant::now()) {
+        if !self.shared.outbox.remember(self.invalidator, &confirmed, self.before, Instant::now()) {
             unconfirmed.append(&mut confirmed);
         }
-        self.shared.enqueue(self.origin, &unconfirmed);
+        self.shared.enqueue(self.invalidator, &unconfirmed);
     }
 }
 
 impl Drop for Attempt<'_> {
     fn drop(&mut self) {
         if let Some(what) = self.what {
-            self.shared.enqueue(self.origin, &subjects(what).collect::<Vec<_>>());
+            self.shared.enqueue(self.invalidator, &subjects(what).collect::<Vec<_>>());
         }
     }
 }

@@ -36,7 +36,7 @@ pub(crate) use self::lookup::discard_op;
 use self::lookup::{Via, Want};
 use self::misses::RecentMisses;
 pub(crate) use self::outbox::Failovers;
-use self::outbox::Origin;
+use self::outbox::Invalidator;
 pub(crate) use self::versions::Timed;
 
 use crate::board::Role;
@@ -165,8 +165,8 @@ impl GenStore for RedisRecords {
         scope: &'a Scope,
         what: Revocation<'a>,
     ) -> BoxFuture<'a, Result<(), Error>> {
-        let origin = Origin { scope: scope.clone(), role: self.role.clone() };
-        Box::pin(self.backend.shared.revoke(origin, what))
+        let invalidator = Invalidator { scope: scope.clone(), role: self.role.clone() };
+        Box::pin(self.backend.shared.revoke(invalidator, what))
     }
 
     fn pending_invalidations(&self, scope: &Scope) -> usize {

@@ -18,7 +18,7 @@ const REPEAT_WINDOW: Duration = Duration::from_secs(60);
 
 /// The cache that an invalidation comes from.
 #[derive(Clone)]
-pub(super) struct Origin {
+pub(super) struct Invalidator {
     pub(super) scope: Scope,
     pub(super) role: Role,
 }
@@ -49,23 +49,23 @@ pub(crate) struct Outbox {
 #[derive(Default)]
 struct Books {
     /// By namespace.
-    pending: HashMap<String, Pending>,
+    pending: HashMap<String, Backlog>,
     serial: Serial,
     has_worker: bool,
-    recent: VecDeque<(Instant, Origin, Box<str>)>,
+    recent: VecDeque<(Instant, Invalidator, Box<str>)>,
     /// The namespaces that were cleared of late, or whose recent keys did not all fit.
-    recent_namespaces: HashMap<String, (Instant, Origin)>,
+    recent_namespaces: HashMap<String, (Instant, Invalidator)>,
 }
 
-struct Pending {
-    origin: Origin,
+struct Backlog {
+    invalidator: Invalidator,
     keys: HashMap<Box<str>, Serial>,
     namespace: Option<Serial>,
 }
 
 /// What to retry in one namespace: these keys or, if there are none, all of it.
 pub(super) struct Retry {
-    pub(super) origin: Origin,
+    pub(super) invalidator: Invalidator,
     pub(super) keys: Vec<Box<str>>,
     serial: Serial,
 }
@@ -96,7 +96,7 @@ impl Outbox {
 
     /// How many keys of `namespace` are pending, or 1 if all of it is.
     pub(super) fn count(&self, namespace: &str) -> usize {
-        let count = |it: &Pending| if it.namespace.is_some() { 1 } else { it.keys.len() };
+        let count = |it: &Backlog| if it.namespace.is_some() { 1 } else { it.keys.len() };
         self.books.lock().pending.get(namespace).map_or(0, count)
     }
 
@@ -105,17 +105,17 @@ impl Outbox {
     }
 
     /// Tells whether that has made the whole namespace pending.
-    pub(super) fn enqueue(&self, origin: &Origin, subjects: &[Subject<'_>]) -> bool {
+    pub(super) fn enqueue(&self, invalidator: &Invalidator, subjects: &[Subject<'_>]) -> bool {
         let mut books = self.books.lock();
         self.has_pending.store(true, SeqCst);
-        books.enqueue(origin, subjects, self.capacity)
+        books.enqueue(invalidator, subjects, self.capacity)
     }
 
     /// Notes invalidations that Redis has confirmed. If there has been a failover since `before`, a
     /// deposed primary may have confirmed them: then it notes nothing, and returns `false`.
     pub(super) fn remember(
         &self,
-        origin: &Origin,
+        invalidator: &Invalidator,
         done: &[Subject<'_>],
         before: Failovers,
         now: Instant,
@@ -123,7 +123,7 @@ impl Outbox {
         let mut books = self.books.lock();
         let is_believed = before == self.failovers();
         if is_believed {
-            books.remember(origin, done, self.capacity, now);
+            books.remember(invalidator, done, self.capacity, now);
         }
         is_believed
     }
@@ -134,17 +134,18 @@ impl Outbox {
         let books = &mut *self.books.lock();
         self.failovers.fetch_add(1, SeqCst);
         books.forget_old(now);
-        let namespaces = books.recent_namespaces.drain().map(|(_, (_, origin))| (origin, None));
-        let keys = books.recent.drain(..).map(|(_, origin, key)| (origin, Some(key)));
+        let namespaces =
+            books.recent_namespaces.drain().map(|(_, (_, invalidator))| (invalidator, None));
+        let keys = books.recent.drain(..).map(|(_, invalidator, key)| (invalidator, Some(key)));
         let mut distrusted = Vec::new();
-        for (origin, key) in namespaces.chain(keys).collect::<Vec<_>>() {
+        for (invalidator, key) in namespaces.chain(keys).collect::<Vec<_>>() {
             self.has_pending.store(true, SeqCst);
             if books.enqueue(
-                &origin,
+                &invalidator,
                 &[key.as_deref().map_or(Subject::Namespace, Subject::Key)],
                 self.capacity,
             ) {
-                distrusted.push(origin.scope);
+                distrusted.push(invalidator.scope);
             }
         }
         distrusted
@@ -162,8 +163,8 @@ impl Outbox {
     pub(super) fn next_retries(&self) -> Option<Vec<Retry>> {
         let mut books = self.books.lock();
         books.has_worker = !books.pending.is_empty();
-        let retry = |it: &Pending| Retry {
-            origin: it.origin.clone(),
+        let retry = |it: &Backlog| Retry {
+            invalidator: it.invalidator.clone(),
             keys: it.keys.keys().filter(|_| it.namespace.is_none()).cloned().collect(),
             serial: books.serial,
         };
@@ -182,8 +183,8 @@ impl Outbox {
         if before != self.failovers() {
             return;
         }
-        books.remember(&retry.origin, done, self.capacity, now);
-        if let Some(pending) = books.pending.get_mut(retry.origin.scope.namespace()) {
+        books.remember(&retry.invalidator, done, self.capacity, now);
+        if let Some(pending) = books.pending.get_mut(retry.invalidator.scope.namespace()) {
             for subject in done {
                 match *subject {
                     Subject::Key(key) if pending.keys.get(key) <= Some(&retry.serial) => {
@@ -225,7 +226,7 @@ impl Outbox {
         if left.is_empty() {
             return Ok(());
         }
-        let describe = |(name, pending): &(&String, &Pending)| match pending.namespace {
+        let describe = |(name, pending): &(&String, &Backlog)| match pending.namespace {
             Some(_) => format!("all of `{name}`"),
             None => format!("keys of `{name}`"),
         };
@@ -240,13 +241,20 @@ impl Outbox {
 }
 
 impl Books {
-    fn enqueue(&mut self, origin: &Origin, subjects: &[Subject<'_>], capacity: usize) -> bool {
+    fn enqueue(
+        &mut self,
+        invalidator: &Invalidator,
+        subjects: &[Subject<'_>],
+        capacity: usize,
+    ) -> bool {
         self.serial += 1;
         let mut room = capacity.saturating_sub(self.pending.values().map(|it| it.keys.len()).sum());
-        let new = || Pending { origin: origin.clone(), keys: HashMap::new(), namespace: None };
-        let pending = self.pending.entry(origin.scope.namespace().to_owned()).or_insert_with(new);
-        if let Role::Member(_) = origin.role {
-            pending.origin = origin.clone();
+        let new =
+            || Backlog { invalidator: invalidator.clone(), keys: HashMap::new(), namespace: None };
+        let pending =
+            self.pending.entry(invalidator.scope.namespace().to_owned()).or_insert_with(new);
+        if let Role::Member(_) = invalidator.role {
+            pending.invalidator = invalidator.clone();
         }
         let was_trusted = pending.namespace.is_none();
         for subject in subjects {
@@ -262,26 +270,33 @@ impl Books {
         was_trusted && pending.namespace.is_some()
     }
 
-    fn remember(&mut self, origin: &Origin, done: &[Subject<'_>], capacity: usize, now: Instant) {
+    fn remember(
+        &mut self,
+        invalidator: &Invalidator,
+        done: &[Subject<'_>],
+        capacity: usize,
+        now: Instant,
+    ) {
         self.forget_old(now);
         for subject in done {
             match *subject {
-                Subject::Key(key) => self.recent.push_back((now, origin.clone(), key.into())),
-                Subject::Namespace => self.remember_namespace(now, origin.clone()),
+                Subject::Key(key) => self.recent.push_back((now, invalidator.clone(), key.into())),
+                Subject::Namespace => self.remember_namespace(now, invalidator.clone()),
             }
             if self.recent.len() > capacity
-                && let Some((when, origin, _)) = self.recent.pop_front()
+                && let Some((when, invalidator, _)) = self.recent.pop_front()
             {
-                self.remember_namespace(when, origin);
+                self.remember_namespace(when, invalidator);
             }
         }
     }
 
-    fn remember_namespace(&mut self, when: Instant, origin: Origin) {
-        match self.recent_namespaces.get_mut(origin.scope.namespace()) {
+    fn remember_namespace(&mut self, when: Instant, invalidator: Invalidator) {
+        match self.recent_namespaces.get_mut(invalidator.scope.namespace()) {
             Some((latest, _)) => *latest = when.max(*latest),
             None => {
-                self.recent_namespaces.insert(origin.scope.namespace().to_owned(), (when, origin));
+                self.recent_namespaces
+                    .insert(invalidator.scope.namespace().to_owned(), (when, invalidator));
             }
         }
     }
@@ -298,8 +313,8 @@ mod tests {
     use super::Subject::Key;
     use super::*;
 
-    fn origin() -> Origin {
-        Origin { scope: Scope::new("n"), role: Role::Guest }
+    fn invalidator() -> Invalidator {
+        Invalidator { scope: Scope::new("n"), role: Role::Guest }
     }
 
     fn pending(outbox: &Outbox) -> Vec<&'static str> {
@@ -309,9 +324,9 @@ mod tests {
     #[test]
     fn a_retry_confirms_only_what_was_enqueued_before_it_began() {
         let outbox = Outbox::new(8);
-        outbox.enqueue(&origin(), &[Key("a"), Key("b")]);
+        outbox.enqueue(&invalidator(), &[Key("a"), Key("b")]);
         let retry = outbox.next_retries().unwrap().remove(0);
-        outbox.enqueue(&origin(), &[Key("b")]);
+        outbox.enqueue(&invalidator(), &[Key("b")]);
         outbox.confirm(&retry, &[Key("a"), Key("b")], outbox.failovers(), Instant::now());
         assert_eq!(pending(&outbox), ["b"]);
     }
@@ -319,10 +334,10 @@ mod tests {
     #[test]
     fn a_key_that_comes_during_a_clear_outlasts_it_and_asks_for_no_other() {
         let outbox = Outbox::new(8);
-        outbox.enqueue(&origin(), &[Subject::Namespace, Key("a")]);
+        outbox.enqueue(&invalidator(), &[Subject::Namespace, Key("a")]);
         let clear = outbox.next_retries().unwrap().remove(0);
         assert!(clear.keys.is_empty());
-        outbox.enqueue(&origin(), &[Key("b")]);
+        outbox.enqueue(&invalidator(), &[Key("b")]);
         outbox.confirm(&clear, &[Subject::Namespace], outbox.failovers(), Instant::now());
         assert_eq!(pending(&outbox), ["b"]);
     }
@@ -331,12 +346,12 @@ mod tests {
     fn a_confirmation_from_before_a_failover_is_not_believed() {
         let outbox = Outbox::new(8);
         let now = Instant::now();
-        outbox.enqueue(&origin(), &[Key("a")]);
+        outbox.enqueue(&invalidator(), &[Key("a")]);
         let retry = outbox.next_retries().unwrap().remove(0);
         let before = outbox.failovers();
         outbox.enqueue_recent(now);
         outbox.confirm(&retry, &[Key("a")], before, now);
-        assert!(!outbox.remember(&origin(), &[Key("b")], before, now));
+        assert!(!outbox.remember(&invalidator(), &[Key("b")], before, now));
         assert_eq!(pending(&outbox), ["a"]);
     }
 
@@ -345,9 +360,9 @@ mod tests {
         for (capacity, expected) in [(8, &["b", "c"][..]), (1, &["a", "b", "c"])] {
             let outbox = Outbox::new(capacity);
             let start = Instant::now();
-            outbox.remember(&origin(), &[Key("a")], outbox.failovers(), start);
+            outbox.remember(&invalidator(), &[Key("a")], outbox.failovers(), start);
             outbox.remember(
-                &origin(),
+                &invalidator(),
                 &[Key("b"), Key("c")],
                 outbox.failovers(),
                 start + REPEAT_WINDOW,

@@ -22,7 +22,7 @@ pub(super) struct Search {
 }
 
 #[derive(PartialEq)]
-pub(super) enum Progress {
+pub(super) enum SearchState {
     Running,
     Found,
     NotFound,
@@ -30,12 +30,12 @@ pub(super) enum Progress {
 }
 
 impl Search {
-    pub(super) fn progress(&self) -> Progress {
+    pub(super) fn progress(&self) -> SearchState {
         match *self.result.borrow() {
-            Some(Ok(true)) => Progress::Found,
-            Some(Ok(false)) => Progress::NotFound,
-            None if self.result.has_changed().is_ok() => Progress::Running,
-            Some(Err(_)) | None => Progress::Failed,
+            Some(Ok(true)) => SearchState::Found,
+            Some(Ok(false)) => SearchState::NotFound,
+            None if self.result.has_changed().is_ok() => SearchState::Running,
+            Some(Err(_)) | None => SearchState::Failed,
         }
     }
 
@@ -46,18 +46,18 @@ impl Search {
     /// Whether it makes another search needless.
     pub(super) fn serves(&self) -> bool {
         match self.progress() {
-            Progress::Running => true,
-            Progress::Found | Progress::NotFound => self.is_recent(),
-            Progress::Failed => false,
+            SearchState::Running => true,
+            SearchState::Found | SearchState::NotFound => self.is_recent(),
+            SearchState::Failed => false,
         }
     }
 
     /// Whether the last answer so far was that there is a board.
     pub(super) fn knows_of_board(&self) -> bool {
         match self.progress() {
-            Progress::Found => true,
-            Progress::NotFound => false,
-            Progress::Running | Progress::Failed => self.expects_board,
+            SearchState::Found => true,
+            SearchState::NotFound => false,
+            SearchState::Running | SearchState::Failed => self.expects_board,
         }
     }
 }

@@ -5,7 +5,7 @@ use cascache_core::Error;
 use crate::config::Address;
 
 #[cfg_attr(not(feature = "tracing"), expect(dead_code, reason = "only the log reads the errors"))]
-pub(super) enum Change<'a> {
+pub(super) enum ConnectionEvent<'a> {
     ConnectionLost(&'a Error),
     ConnectionRegained,
     /// Calls now fail at once.
@@ -18,29 +18,31 @@ pub(super) enum Change<'a> {
 }
 
 #[cfg(feature = "tracing")]
-pub(super) fn trace(server: &Address, change: Change<'_>) {
+pub(super) fn trace(server: &Address, change: ConnectionEvent<'_>) {
     use tracing::{info, warn};
 
     // They have no parent, since they are of the connection and not of one call.
     match change {
-        Change::ConnectionLost(error) => {
+        ConnectionEvent::ConnectionLost(error) => {
             warn!(target: "cascache", parent: None, %server, %error, "connection_lost")
         }
-        Change::ConnectionRegained => {
+        ConnectionEvent::ConnectionRegained => {
             info!(target: "cascache", parent: None, %server, "connection_regained")
         }
-        Change::BreakerOpened(error) => {
+        ConnectionEvent::BreakerOpened(error) => {
             warn!(target: "cascache", parent: None, %server, %error, "breaker_opened")
         }
-        Change::BreakerClosed => info!(target: "cascache", parent: None, %server, "breaker_closed"),
-        Change::PrimaryChanged => {
+        ConnectionEvent::BreakerClosed => {
+            info!(target: "cascache", parent: None, %server, "breaker_closed")
+        }
+        ConnectionEvent::PrimaryChanged => {
             warn!(target: "cascache", parent: None, %server, "primary_changed")
         }
-        Change::LoginFailed(error) => {
+        ConnectionEvent::LoginFailed(error) => {
             warn!(target: "cascache", parent: None, %server, %error, "login_failed")
         }
     }
 }
 
 #[cfg(not(feature = "tracing"))]
-pub(super) fn trace(_server: &Address, _change: Change<'_>) {}
+pub(super) fn trace(_server: &Address, _change: ConnectionEvent<'_>) {}

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 
 use super::engine::Engine;
 use super::kind::{Kind, Words, deadline, garbage};
-use super::lane::{Job, Outcome};
+use super::lane::{Decision, Job};
 use super::names::Names;
 use super::transport::{Op, Reply, number, unexpected};
 use crate::counters::overflow;
@@ -199,10 +199,10 @@ impl<K: Kind> Engine<K> {
 }
 
 /// Reads the result of a change. The codes are those of `prelude.lua`.
-fn outcome(result: Reply) -> Result<Outcome, Error> {
+fn outcome(result: Reply) -> Result<Decision, Error> {
     match result.as_slice() {
         [Reply::Int(code @ (0 | 1)), Reply::Bytes(number)] => {
-            Ok(Outcome { yes: *code == 1, number: number.clone() })
+            Ok(Decision { yes: *code == 1, number: number.clone() })
         }
         [Reply::Int(-1), _] => {
             Err(Error::new(ErrorKind::Backend, "Redis is out of memory and refused the write"))

@@ -12,7 +12,7 @@ use futures_util::future::join_all;
 use tokio::sync::{Notify, Semaphore, SemaphorePermit, oneshot, watch};
 
 use super::kind::Kind;
-use super::lane::{Job, Lane, Outcome, Waiter};
+use super::lane::{Asker, Decision, Job, Lane};
 use super::names::{LANES, Names, lane_of};
 use super::transport::Transport;
 use super::{Backing, Mode};
@@ -204,7 +204,7 @@ impl<K: Kind> Engine<K> {
     }
 
     /// Has Redis decide `change`, after the writes that are queued for `key`.
-    pub(super) async fn atomically(&self, key: &str, change: K::Change) -> Result<Outcome, Error> {
+    pub(super) async fn atomically(&self, key: &str, change: K::Change) -> Result<Decision, Error> {
         self.ask(key, |waiter| Job::Atomic(change, waiter)).await
     }
 
@@ -212,7 +212,7 @@ impl<K: Kind> Engine<K> {
         self.ask(key, |waiter| Job::Fetch(vec![waiter])).await
     }
 
-    async fn ask<T>(&self, key: &str, job: impl FnOnce(Waiter<T>) -> Job<K>) -> Result<T, Error> {
+    async fn ask<T>(&self, key: &str, job: impl FnOnce(Asker<T>) -> Job<K>) -> Result<T, Error> {
         let (waiter, answer) = oneshot::channel();
         {
             let mut lane = self.lanes[lane_of(key)].lock();

@@ -13,19 +13,19 @@ use super::deque::Deque;
 use super::kind::Kind;
 
 /// What an atomic change answered: yes or no, and a number.
-pub(super) struct Outcome {
+pub(super) struct Decision {
     pub(super) yes: bool,
     pub(super) number: Bytes,
 }
 
-pub(super) type Waiter<T> = oneshot::Sender<Result<T, Error>>;
+pub(super) type Asker<T> = oneshot::Sender<Result<T, Error>>;
 
 pub(super) enum Job<K: Kind> {
     /// A change that has been made in memory, and how many writes it stands for.
     Behind(K::Change, u64),
     /// A change for Redis to decide.
-    Atomic(K::Change, Waiter<Outcome>),
-    Fetch(Vec<Waiter<Option<Arc<K::State>>>>),
+    Atomic(K::Change, Asker<Decision>),
+    Fetch(Vec<Asker<Option<Arc<K::State>>>>),
     /// Keeps the place of a job whose caller has been told that it failed.
     Withdrawn,
 }

@@ -8,7 +8,7 @@ use super::handle::Handle;
 use super::kind::{Kind, Words, deadline, garbage, script, ttl_word};
 use super::transport::{Reply, Script, number};
 use super::{Backing, common_methods};
-use crate::member_set::{Deadlines, MemberSet};
+use crate::member_set::{Expiries, MemberSet};
 use crate::table::Slot;
 use crate::{Added, Admission, Expiry, Options};
 
@@ -131,7 +131,7 @@ impl RedisMemberSets {
 
     common_methods!();
 
-    fn deadlines(&self, expiry: Expiry) -> Deadlines {
+    fn deadlines(&self, expiry: Expiry) -> Expiries {
         self.0.table.options.deadlines(expiry, self.0.table.now())
     }
 
@@ -142,7 +142,7 @@ impl RedisMemberSets {
     }
 }
 
-impl Deadlines {
+impl Expiries {
     fn have_passed(self, now: Duration) -> bool {
         self.member.min(self.set) <= now
     }
@@ -151,10 +151,10 @@ impl Deadlines {
 struct MemberKind;
 
 enum Change {
-    Add(String, Deadlines),
+    Add(String, Expiries),
     /// An addition that stands for a removal too, which must happen even if the addition lapses.
-    Replace(String, Deadlines),
-    Admit(String, Deadlines, usize),
+    Replace(String, Expiries),
+    Admit(String, Expiries, usize),
     CountWith(String, usize),
     Remove(String),
     Prune,
@@ -175,7 +175,7 @@ impl Kind for MemberKind {
 
     fn words(&self, change: &Change, now: Duration) -> Result<Words, Error> {
         let name = |member: &String| Bytes::from(member.clone());
-        let addition = |member, until: &Deadlines, limit| {
+        let addition = |member, until: &Expiries, limit| {
             Words::new(
                 "admit",
                 [name(member), ttl_word(until.member, now), ttl_word(until.set, now), limit],

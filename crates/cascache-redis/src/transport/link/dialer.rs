@@ -16,7 +16,7 @@ use crate::config::{Address, Options, Target};
 use crate::transport::Backoff;
 use crate::transport::request::unexpected;
 use crate::transport::runtime::timeout_while_running;
-use crate::transport::trace::{Change, trace};
+use crate::transport::trace::{ConnectionEvent, trace};
 
 /// Credentials that are about to expire are not asked for more often than this.
 const SHORTEST_RENEWAL: Duration = Duration::from_millis(100);
@@ -31,7 +31,7 @@ pub(crate) struct Dialer {
 
 /// What a server is dialed for.
 #[derive(Clone, Copy)]
-pub(crate) enum Purpose {
+pub(crate) enum DialFor {
     Data,
     /// To ask where the primaries are.
     Directory,
@@ -44,7 +44,7 @@ struct Login {
 }
 
 impl Dialer {
-    pub(crate) async fn open(&self, address: &Address, purpose: Purpose) -> Result<Link, Error> {
+    pub(crate) async fn open(&self, address: &Address, purpose: DialFor) -> Result<Link, Error> {
         let Login { server, renew_at } = self.login(address, purpose).await?;
         let limit = self.options.connect_timeout;
         let open = async |server: &Server| {
@@ -75,7 +75,7 @@ impl Dialer {
 
     /// A link to a server that is fit for use, and its reply to the identity probe.
     pub(crate) async fn open_primary(&self, address: &Address) -> Result<(Link, Reply), Error> {
-        let mut link = self.open(address, Purpose::Data).await?;
+        let mut link = self.open(address, DialFor::Data).await?;
         let questions = vec![
             Command::bare("HELLO"),
             fitness::script_probe(&self.target),
@@ -114,7 +114,7 @@ impl Dialer {
         loop {
             sleep(writability::INTERVAL).await;
             if link.is_none() {
-                link = self.open(address, Purpose::Data).await.ok();
+                link = self.open(address, DialFor::Data).await.ok();
             }
             let Some(open) = &link else { continue };
             match open.send(vec![writability::write_probe()]).await {
@@ -151,7 +151,7 @@ impl Dialer {
     pub(crate) async fn listen(
         &self,
         address: &Address,
-        purpose: Purpose,
+        purpose: DialFor,
         channels: Channels,
         on_message: OnMessage<'_>,
     ) {
@@ -174,7 +174,7 @@ impl Dialer {
         let mut backoff = Backoff::new(SHORTEST_RENEWAL, Duration::from_secs(5));
         loop {
             until(due).await;
-            let renewed = match self.login(address, Purpose::Data).await {
+            let renewed = match self.login(address, DialFor::Data).await {
                 Ok(Login { server, renew_at }) => {
                     let words = server.username().into_iter().chain(server.password());
                     let auth = Command::new("AUTH", words.map(|word| Bytes::from(word.to_owned())));
@@ -193,15 +193,15 @@ impl Dialer {
                 }
                 // The old login holds until it expires.
                 Err(error) => {
-                    trace(address, Change::LoginFailed(&error));
+                    trace(address, ConnectionEvent::LoginFailed(&error));
                     sleep(backoff.pause()).await;
                 }
             }
         }
     }
 
-    async fn login(&self, address: &Address, purpose: Purpose) -> Result<Login, Error> {
-        if let (Purpose::Directory, Some(server)) = (purpose, self.target.sentinel(address)) {
+    async fn login(&self, address: &Address, purpose: DialFor) -> Result<Login, Error> {
+        if let (DialFor::Directory, Some(server)) = (purpose, self.target.sentinel(address)) {
             return Ok(Login { server, renew_at: None });
         }
         let mut server = self.target.server(address);

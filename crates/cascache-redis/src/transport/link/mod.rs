@@ -9,8 +9,8 @@ mod socket;
 pub(super) mod writability;
 
 pub(super) use context::Context;
+pub(super) use dialer::DialFor;
 pub(crate) use dialer::Dialer;
-pub(super) use dialer::Purpose;
 pub(super) use fitness::hidden_shards;
 pub(crate) use socket::AnyClient;
 pub(super) use socket::{Link, timed_out};

@@ -24,9 +24,9 @@ use crate::client::{Command, Reply};
 use crate::config::Address;
 use crate::transport::Backoff;
 use crate::transport::link::{Context, Link, timed_out};
-use crate::transport::request::{Identity, Outcome, Quirks, Request, Role, Stamp};
+use crate::transport::request::{Identity, Outcome, Quirks, Request, ServerRole, Stamp};
 use crate::transport::runtime::TICKS;
-use crate::transport::trace::{Change, trace};
+use crate::transport::trace::{ConnectionEvent, trace};
 
 /// How long reads write no placeholders after the server has refused one.
 const FULL_FOR: Duration = Duration::from_secs(1);
@@ -36,7 +36,7 @@ const CUTS_IN_A_ROW: Duration = Duration::from_secs(2);
 
 /// What the task tells the callers.
 #[derive(Default)]
-pub(super) struct Status {
+pub(super) struct Vitals {
     pub(super) health: watch::Sender<Health>,
     /// How many pipelines have been answered.
     pub(crate) replies: AtomicU64,
@@ -66,7 +66,7 @@ enum Break {
 }
 
 /// What is in flight on one link.
-struct Traffic<'a> {
+struct InFlight<'a> {
     link: &'a Link,
     peer: Peer,
     rejects_script_flags: bool,
@@ -75,7 +75,7 @@ struct Traffic<'a> {
     pipelines: VecDeque<Pipeline>,
 }
 
-impl<'a> Traffic<'a> {
+impl<'a> InFlight<'a> {
     fn new(link: &'a Link, stamp: Stamp) -> Self {
         Self {
             link,
@@ -91,7 +91,7 @@ struct Driver {
     context: Arc<Context>,
     address: Address,
     queues: Queues,
-    status: Arc<Status>,
+    status: Arc<Vitals>,
     verifier: Verifier,
     full_until: Option<Instant>,
     /// Whether the link has answered any request.
@@ -105,7 +105,7 @@ pub(super) async fn run(
     context: Arc<Context>,
     address: Address,
     queues: Queues,
-    status: Arc<Status>,
+    status: Arc<Vitals>,
 ) {
     let mut driver = Driver {
         context,
@@ -149,7 +149,7 @@ impl Driver {
             link.with_address(error)
         })?;
         if is_reconnect {
-            trace(&self.address, Change::ConnectionRegained);
+            trace(&self.address, ConnectionEvent::ConnectionRegained);
             self.context.reconnected();
             // With no stamp to go by, any new socket may lead to another server.
             if stamp == Stamp::ANY {
@@ -157,7 +157,7 @@ impl Driver {
             }
         }
         if let Health::Down(_) = self.status.health.send_replace(Health::Up) {
-            trace(&self.address, Change::BreakerClosed);
+            trace(&self.address, ConnectionEvent::BreakerClosed);
         }
         Ok((link, stamp))
     }
@@ -169,7 +169,7 @@ impl Driver {
     /// Serves requests until the link breaks, or with `None` until the primary has been dropped.
     async fn serve(&mut self, link: &Link, stamp: Stamp) -> Option<Break> {
         let prober = Prober::new(link, self.context.options().stamps);
-        let mut traffic = Traffic::new(link, stamp);
+        let mut traffic = InFlight::new(link, stamp);
         let mut exchanges = VecDeque::new();
         let mut ticks = interval(self.context.options().timeout / TICKS);
         ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -205,7 +205,7 @@ impl Driver {
             }
         };
         if let Break::Cut(error) | Break::Down(error) = &broken {
-            trace(&self.address, Change::ConnectionLost(error));
+            trace(&self.address, ConnectionEvent::ConnectionLost(error));
         }
         self.abort(traffic.pipelines, &broken);
         Some(broken)
@@ -215,7 +215,7 @@ impl Driver {
     /// callers have gone.
     async fn gather(
         &mut self,
-        traffic: &mut Traffic<'_>,
+        traffic: &mut InFlight<'_>,
         first: Request,
         room: Room,
     ) -> Option<Vec<Command>> {
@@ -232,7 +232,7 @@ impl Driver {
     /// Hands out the replies to the oldest pipeline, once their server is verified.
     fn receive(
         &mut self,
-        traffic: &mut Traffic<'_>,
+        traffic: &mut InFlight<'_>,
         replies: Result<Probed, Error>,
     ) -> Result<(), Break> {
         traffic.window.answered(Instant::now());
@@ -249,7 +249,7 @@ impl Driver {
         (self.has_served, self.cut_at) = (true, None);
         let number = self.status.replies.fetch_add(1, Relaxed);
         let Some(pipeline) = traffic.pipelines.pop_front() else { return Ok(()) };
-        if identity.role == Role::Replica {
+        if identity.role == ServerRole::Replica {
             pipeline.redirect(replies, &self.address);
             self.context.refresh_topology();
             return Ok(());
@@ -282,7 +282,7 @@ impl Driver {
     fn open_breaker(&self, error: &Error) {
         if !matches!(self.status.health.send_replace(Health::Down(error.clone())), Health::Down(_))
         {
-            trace(&self.address, Change::BreakerOpened(error));
+            trace(&self.address, ConnectionEvent::BreakerOpened(error));
         }
     }
 
@@ -315,7 +315,7 @@ impl Driver {
         let _ = timeout(pause, refuse).await;
     }
 
-    fn shortcuts(&mut self, traffic: &Traffic<'_>) -> Shortcuts {
+    fn shortcuts(&mut self, traffic: &InFlight<'_>) -> Shortcuts {
         self.full_until.take_if(|until| *until <= Instant::now());
         Shortcuts {
             is_cluster: self.context.dialer.target.is_cluster(),

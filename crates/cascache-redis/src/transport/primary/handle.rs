@@ -11,7 +11,7 @@ use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::oneshot::error::RecvError;
 use tokio::sync::{mpsc, oneshot};
 
-use super::driver::{self, Health, Status};
+use super::driver::{self, Health, Vitals};
 use super::queues::Queues;
 use crate::config::Address;
 use crate::transport::link::{Context, timed_out};
@@ -29,7 +29,7 @@ pub(crate) struct Primary {
     pub(crate) address: Address,
     light: mpsc::Sender<Request>,
     heavy: mpsc::Sender<Request>,
-    status: Arc<Status>,
+    status: Arc<Vitals>,
     context: Arc<Context>,
 }
 

@@ -9,8 +9,8 @@ use super::replication::Replicas;
 use crate::client::Reply;
 use crate::config::{Address, Stamps};
 use crate::transport::link::{Context, Link, hidden_shards, inheritance};
-use crate::transport::request::{Identity, Role, not_the_primary};
-use crate::transport::trace::{Change, trace};
+use crate::transport::request::{Identity, ServerRole, not_the_primary};
+use crate::transport::trace::{ConnectionEvent, trace};
 
 /// What one address has answered to its identity probes so far.
 #[derive(Default)]
@@ -48,7 +48,7 @@ impl Verifier {
             return Err(Objection::Unfit(hidden_shards()));
         }
         let mut identity = stamps.read_identity(reply).map_err(Objection::Unfit)?;
-        if identity.role == Role::Replica && !target.is_cluster() {
+        if identity.role == ServerRole::Replica && !target.is_cluster() {
             return Err(Objection::Unfit(not_the_primary()));
         }
         let has_first_stamp = link.first_identity.is_some_and(|it| it.stamp == identity.stamp);
@@ -61,11 +61,11 @@ impl Verifier {
         identity.stamp = link.own_stamp.filter(|_| has_first_stamp).unwrap_or(identity.stamp);
 
         let has_changed = |earlier: Identity| {
-            earlier.role == Role::Primary
-                && (earlier.stamp != identity.stamp || identity.role == Role::Replica)
+            earlier.role == ServerRole::Primary
+                && (earlier.stamp != identity.stamp || identity.role == ServerRole::Replica)
         };
         if self.latest.replace(identity).is_some_and(has_changed) {
-            trace(address, Change::PrimaryChanged);
+            trace(address, ConnectionEvent::PrimaryChanged);
             (context.on_failover)();
         }
         if target.is_sentinel() {

@@ -19,7 +19,7 @@ pub struct Script {
     body: &'static str,
     /// The source as it is sent, and its digest: with its line of flags, and without.
     texts: [OnceLock<Text>; 2],
-    pub(crate) kind: Kind,
+    pub(crate) kind: ScriptKind,
 }
 
 #[derive(Debug)]
@@ -29,7 +29,7 @@ pub(crate) struct Text {
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Kind {
+pub(crate) enum ScriptKind {
     Ordinary,
     /// It returns a value, of any size, for each key.
     ReturnsValues,
@@ -40,17 +40,17 @@ pub(crate) enum Kind {
 impl Script {
     /// A script from its source.
     pub const fn new(source: &'static str) -> Self {
-        Self { body: source, texts: [OnceLock::new(), OnceLock::new()], kind: Kind::Ordinary }
+        Self { body: source, texts: [OnceLock::new(), OnceLock::new()], kind: ScriptKind::Ordinary }
     }
 
     /// Declares that the script may return a value of any size for each key.
     pub const fn returning_values(mut self) -> Self {
-        self.kind = Kind::ReturnsValues;
+        self.kind = ScriptKind::ReturnsValues;
         self
     }
 
     pub(crate) const fn last_and_by_key(mut self) -> Self {
-        self.kind = Kind::LastAndByKey;
+        self.kind = ScriptKind::LastAndByKey;
         self
     }
 
@@ -189,8 +189,8 @@ impl Op {
     pub(crate) fn values(&self) -> usize {
         match &self.action {
             Action::Get(_) => 1,
-            Action::PerKey(script, _) if script.kind == Kind::ReturnsValues => 1,
-            Action::Eval(script, keys, _) if script.kind == Kind::ReturnsValues => keys.len(),
+            Action::PerKey(script, _) if script.kind == ScriptKind::ReturnsValues => 1,
+            Action::Eval(script, keys, _) if script.kind == ScriptKind::ReturnsValues => keys.len(),
             _ => 0,
         }
     }

@@ -35,19 +35,19 @@ impl Stamp {
 /// What a server says of itself in reply to the identity probe.
 #[derive(Clone, Copy)]
 pub(crate) struct Identity {
-    pub(crate) role: Role,
+    pub(crate) role: ServerRole,
     pub(crate) stamp: Stamp,
     /// It has `min-replicas-to-write` set, or does not tell.
     pub(crate) may_need_replicas: bool,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Role {
+pub(crate) enum ServerRole {
     Primary,
     Replica,
 }
 
-impl Role {
+impl ServerRole {
     fn named(name: &str) -> Self {
         if name == "master" { Self::Primary } else { Self::Replica }
     }
@@ -66,7 +66,7 @@ impl Stamps {
         match (self, answer) {
             (Self::Checked, Reply::Bytes(_)) => read_info(answer.as_str().unwrap_or_default()),
             (Self::Ignored, Reply::Array(_)) => Ok(Identity {
-                role: hello_field(answer, "role").map_or(Role::Primary, Role::named),
+                role: hello_field(answer, "role").map_or(ServerRole::Primary, ServerRole::named),
                 stamp: Stamp::ANY,
                 may_need_replicas: true,
             }),
@@ -104,19 +104,19 @@ fn read_info(info: &str) -> Result<Identity, Error> {
             stamp = Stamp::of_id(id);
             break;
         }
-        role = role.or_else(|| line.strip_prefix("role:").map(Role::named));
+        role = role.or_else(|| line.strip_prefix("role:").map(ServerRole::named));
         good_replicas = good_replicas.or(line.strip_prefix("min_slaves_good_slaves:"));
     }
     match (role, stamp) {
         // Such a primary refuses writes but serves reads, and may well have been deposed.
-        (Some(Role::Primary), _) if good_replicas == Some("0") => Err(Error::new(
+        (Some(ServerRole::Primary), _) if good_replicas == Some("0") => Err(Error::new(
             ErrorKind::Unavailable,
             "the server has lost all the replicas that `min-replicas-to-write` asks for",
         )),
         (Some(role), Some(stamp)) => {
             Ok(Identity { role, stamp, may_need_replicas: good_replicas.is_some() })
         }
-        (Some(Role::Replica), None) => Err(not_the_primary()),
+        (Some(ServerRole::Replica), None) => Err(not_the_primary()),
         _ => Err(no_stamp(
             ErrorKind::Config,
             "tells no role or no real `master_replid` in INFO",

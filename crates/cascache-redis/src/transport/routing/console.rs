@@ -7,7 +7,7 @@ use cascache_core::Error;
 
 use super::router::Router;
 use crate::client::{Command, Reply};
-use crate::transport::link::{Context, Link, Purpose};
+use crate::transport::link::{Context, DialFor, Link};
 use crate::transport::primary::Primary;
 
 /// The way to one primary.
@@ -41,7 +41,7 @@ impl Console {
     pub async fn ask(&mut self, command: Command) -> Result<Reply, Error> {
         let link = match self.link.take() {
             Some(link) => link,
-            None => self.context.dialer.open(&self.primary.address, Purpose::Data).await?,
+            None => self.context.dialer.open(&self.primary.address, DialFor::Data).await?,
         };
         let reply = link.send(vec![command]).await?.swap_remove(0);
         self.link = Some(link);

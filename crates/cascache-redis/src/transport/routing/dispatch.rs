@@ -69,17 +69,17 @@ impl Router {
         let deadline = self.deadline();
         let is_one_part =
             calls.len() == 1 || weight_of(&calls, sizes.map(Arc::as_ref)) <= MAX_WEIGHT;
-        let batch = match self.sole_owner(&calls).filter(|_| is_one_part) {
-            None => Batch::unsent(calls),
+        let dispatch = match self.sole_owner(&calls).filter(|_| is_one_part) {
+            None => Dispatch::unsent(calls),
             Some(primary) => {
                 let outcomes = primary.send(calls, sizes, deadline).await;
                 if !outcomes.iter().any(|outcome| matches!(outcome, Outcome::Retry(..))) {
                     return Answers(outcomes.into_iter());
                 }
-                Batch::after_one_attempt(outcomes, deadline)
+                Dispatch::after_one_attempt(outcomes, deadline)
             }
         };
-        Box::pin(self.send_in_parts(batch, sizes)).await
+        Box::pin(self.send_in_parts(dispatch, sizes)).await
     }
 
     fn sole_owner(&self, calls: &[Call]) -> Option<Arc<Primary>> {
@@ -93,40 +93,40 @@ impl Router {
     }
 
     /// Each part has a deadline of its own, which covers its retries.
-    async fn send_in_parts(&self, mut batch: Batch, sizes: Sizes<'_>) -> Answers {
-        while !batch.pending.is_empty() {
-            let (part, deadline) = batch.next_part(sizes.map_or(0, |sizes| sizes.weight()));
+    async fn send_in_parts(&self, mut dispatch: Dispatch, sizes: Sizes<'_>) -> Answers {
+        while !dispatch.pending.is_empty() {
+            let (part, deadline) = dispatch.next_part(sizes.map_or(0, |sizes| sizes.weight()));
             let deadline = deadline.unwrap_or_else(|| self.deadline());
             self.await_discovery(deadline).await;
-            let send = async |(primary, pending): (Arc<Primary>, Vec<Pending>)| {
+            let send = async |(primary, pending): (Arc<Primary>, Vec<Unsent>)| {
                 let (tickets, calls): (Vec<_>, _) =
                     pending.into_iter().map(|it| (it.ticket, it.call)).unzip();
                 tickets.into_iter().zip(primary.send(calls, sizes, deadline).await)
             };
-            let groups = self.group_by_primary(part, &mut batch);
+            let groups = self.group_by_primary(part, &mut dispatch);
             let outcomes: Vec<_> =
                 join_all(groups.into_iter().map(send)).await.into_iter().flatten().collect();
             let timeout = outcomes.iter().find_map(|(_, outcome)| match outcome {
                 Outcome::Failed(error) if error.kind() == ErrorKind::Timeout => Some(error.clone()),
                 _ => None,
             });
-            batch.record(outcomes, deadline);
+            dispatch.record(outcomes, deadline);
             // No breaker opens for this, so each further part would wait as long in vain.
             if let Some(error) =
                 timeout.filter(|_| self.context().timekeeper.runtime_stands_still())
             {
-                batch.fail_the_rest(&error);
+                dispatch.fail_the_rest(&error);
             }
         }
-        Answers(batch.outcomes.into_iter().flatten().collect::<PerCall<_>>().into_iter())
+        Answers(dispatch.outcomes.into_iter().flatten().collect::<PerCall<_>>().into_iter())
     }
 
-    /// Calls that no primary can take are failed in `batch`.
+    /// Calls that no primary can take are failed in `dispatch`.
     fn group_by_primary(
         &self,
-        part: Vec<Pending>,
-        batch: &mut Batch,
-    ) -> Vec<(Arc<Primary>, Vec<Pending>)> {
+        part: Vec<Unsent>,
+        dispatch: &mut Dispatch,
+    ) -> Vec<(Arc<Primary>, Vec<Unsent>)> {
         let layout = self.topology.layout();
         let mut groups = Vec::<(_, Vec<_>)>::new();
         for pending in part {
@@ -138,7 +138,7 @@ impl Router {
             };
             match primary {
                 Err(error) => {
-                    batch.outcomes[pending.ticket.place] =
+                    dispatch.outcomes[pending.ticket.place] =
                         Some(Outcome::Failed(self.explain(error)))
                 }
                 Ok(primary) => {
@@ -182,28 +182,28 @@ impl Iterator for Answers {
 }
 
 /// The calls of one caller, while some are still to be sent.
-struct Batch {
+struct Dispatch {
     /// Retries first.
-    pending: VecDeque<Pending>,
+    pending: VecDeque<Unsent>,
     outcomes: Vec<Option<Outcome>>,
     /// That of the part whose retries are at the front.
     deadline: Option<Instant>,
 }
 
-struct Pending {
-    ticket: Ticket,
+struct Unsent {
+    ticket: Attempts,
     call: Call,
 }
 
-struct Ticket {
+struct Attempts {
     place: usize,
     attempts: usize,
 }
 
-impl Batch {
+impl Dispatch {
     fn unsent(calls: PerCall<Call>) -> Self {
         let outcomes = calls.iter().map(|_| None).collect();
-        let pending = |(place, call)| Pending { ticket: Ticket { place, attempts: 0 }, call };
+        let pending = |(place, call)| Unsent { ticket: Attempts { place, attempts: 0 }, call };
         Self {
             pending: calls.into_iter().enumerate().map(pending).collect(),
             outcomes,
@@ -212,16 +212,16 @@ impl Batch {
     }
 
     fn after_one_attempt(outcomes: PerCall<Outcome>, deadline: Instant) -> Self {
-        let mut batch = Self::unsent(PerCall::new());
-        batch.outcomes.resize_with(outcomes.len(), || None);
-        batch.record(
-            (0..).map(|place| Ticket { place, attempts: 0 }).zip(outcomes).collect(),
+        let mut dispatch = Self::unsent(PerCall::new());
+        dispatch.outcomes.resize_with(outcomes.len(), || None);
+        dispatch.record(
+            (0..).map(|place| Attempts { place, attempts: 0 }).zip(outcomes).collect(),
             deadline,
         );
-        batch
+        dispatch
     }
 
-    fn next_part(&mut self, value_weight: usize) -> (Vec<Pending>, Option<Instant>) {
+    fn next_part(&mut self, value_weight: usize) -> (Vec<Unsent>, Option<Instant>) {
         let mut part = Vec::new();
         let mut weight = 0;
         // Calls that are new must not share the time that retries have left.
@@ -236,12 +236,12 @@ impl Batch {
         (part, self.deadline.take())
     }
 
-    fn record(&mut self, outcomes: Vec<(Ticket, Outcome)>, deadline: Instant) {
-        for (Ticket { place, attempts }, outcome) in outcomes.into_iter().rev() {
+    fn record(&mut self, outcomes: Vec<(Attempts, Outcome)>, deadline: Instant) {
+        for (Attempts { place, attempts }, outcome) in outcomes.into_iter().rev() {
             match outcome {
                 Outcome::Retry(call, _) if attempts < MAX_ATTEMPTS => {
-                    self.pending.push_front(Pending {
-                        ticket: Ticket { place, attempts: attempts + 1 },
+                    self.pending.push_front(Unsent {
+                        ticket: Attempts { place, attempts: attempts + 1 },
                         call: *call,
                     });
                     // A heavy request may have been given more time than its deadline.
@@ -253,7 +253,7 @@ impl Batch {
     }
 
     fn fail_the_rest(&mut self, error: &Error) {
-        for Pending { ticket, .. } in self.pending.drain(..) {
+        for Unsent { ticket, .. } in self.pending.drain(..) {
             self.outcomes[ticket.place] = Some(Outcome::Failed(error.clone()));
         }
     }

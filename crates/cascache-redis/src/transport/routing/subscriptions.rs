@@ -13,7 +13,7 @@ use super::topology::Topology;
 use crate::client::Channels;
 use crate::config::Address;
 use crate::transport::Backoff;
-use crate::transport::link::{Context, Purpose};
+use crate::transport::link::{Context, DialFor};
 
 /// A younger socket is not blamed for a missed message, since it may still be subscribing.
 const START_UP: Duration = Duration::from_millis(500);
@@ -92,7 +92,7 @@ impl Subscriber {
                     .flatten()
                     .for_each(|handle| handle(message));
             };
-            context.dialer.listen(&address, Purpose::Data, channels, &on_message).await;
+            context.dialer.listen(&address, DialFor::Data, channels, &on_message).await;
         });
         Self { handlers, new_channels, task: task.abort_handle(), opened: Instant::now() }
     }

@@ -11,7 +11,7 @@ use super::slots::{Owners, slot_of};
 use crate::config::Address;
 use crate::transport::link::Context;
 use crate::transport::primary::Primary;
-use crate::transport::trace::{Change, trace};
+use crate::transport::trace::{ConnectionEvent, trace};
 
 pub(super) struct Topology {
     pub(super) context: Arc<Context>,
@@ -131,7 +131,7 @@ impl Topology {
                 );
             }
         });
-        newcomers.into_iter().for_each(|address| trace(address, Change::PrimaryChanged));
+        newcomers.into_iter().for_each(|address| trace(address, ConnectionEvent::PrimaryChanged));
         if is_failover {
             (self.context.on_failover)();
         }

@@ -13,7 +13,7 @@ use cascache_core::internal::TokenSequence;
 use super::{Peer, Shortcuts};
 use crate::client::Command;
 use crate::transport::request::{
-    Action, Arg, Call, Kind, Placeholder, Script, ScriptBy, number, token_bytes,
+    Action, Arg, Call, Placeholder, Script, ScriptBy, ScriptKind, number, token_bytes,
 };
 
 /// Fewer reads than this go one by one. Besides sparing a miss a round trip, that keeps a stored
@@ -72,7 +72,7 @@ impl Plan {
             match &call.op.action {
                 _ if matches!(plan.places[at], Place::SameAs(_)) => {}
                 Action::PerKey(script, _)
-                    if script.kind == Kind::LastAndByKey && !call.is_asking() =>
+                    if script.kind == ScriptKind::LastAndByKey && !call.is_asking() =>
                 {
                     join_group(&mut groups, script, at, calls);
                 }
@@ -94,7 +94,7 @@ impl Plan {
 
         // Scripts go last: each ends a write to the socket, and the last can run the probe.
         alone.sort_by_key(|at| calls[*at].op.script().is_some());
-        groups.sort_by_key(|group| group.script.kind == Kind::LastAndByKey);
+        groups.sort_by_key(|group| group.script.kind == ScriptKind::LastAndByKey);
         alone.into_iter().for_each(|at| plan.add_alone(at, calls));
         groups.into_iter().for_each(|group| plan.add_per_key(group.script, &group.members, calls));
         plan
@@ -187,7 +187,8 @@ fn join_group(groups: &mut Vec<Group>, script: &'static Script, at: usize, calls
         ptr::eq(group.script, script)
             && group.script_by == call.script_by
             && group.weight < MAX_SCRIPT_WEIGHT
-            && (script.kind != Kind::LastAndByKey || calls[group.members[0]].op.key == call.op.key)
+            && (script.kind != ScriptKind::LastAndByKey
+                || calls[group.members[0]].op.key == call.op.key)
     };
     match groups.iter_mut().rev().find(has_room) {
         Some(group) => {

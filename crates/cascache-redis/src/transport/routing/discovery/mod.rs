@@ -13,7 +13,7 @@ use tokio::time::{sleep, timeout};
 use super::topology::Topology;
 use crate::client::{Command, Reply};
 use crate::config::{Address, Deployment};
-use crate::transport::link::{Context, Link, Purpose};
+use crate::transport::link::{Context, DialFor, Link};
 use crate::transport::request::unexpected;
 
 /// How often to look at most.
@@ -58,7 +58,7 @@ impl Directory {
         let (replies, link) = match self.link.take().filter(is_logged_in) {
             Some(link) => (link.send(commands).await?, link),
             None => {
-                let link = dialer.open(&self.address, Purpose::Directory).await?;
+                let link = dialer.open(&self.address, DialFor::Directory).await?;
                 (dialer.ask_first(&link, &self.address, commands).await?, link)
             }
         };

@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep};
 use super::{Directory, await_next_look};
 use crate::client::{Channels, Command};
 use crate::config::Address;
-use crate::transport::link::{Context, Purpose};
+use crate::transport::link::{Context, DialFor};
 use crate::transport::routing::slots::ALL_SLOTS;
 use crate::transport::routing::topology::Topology;
 use crate::transport::runtime::timeout_while_running;
@@ -97,7 +97,7 @@ async fn listen_for_switches(context: &Context) {
     let on_switch = |_: &str, _: &[u8]| context.refresh_topology();
     for sentinel in dialer.target.seeds.iter().cycle() {
         dialer
-            .listen(sentinel, Purpose::Directory, Channels::only("+switch-master"), &on_switch)
+            .listen(sentinel, DialFor::Directory, Channels::only("+switch-master"), &on_switch)
             .await;
         sleep(2 * INTERVAL).await;
     }
