@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 
-use crate::shell::{Run, cargo, in_example, published_crates, text};
+use crate::shell::{Run, cargo, in_example, in_path, published_crates, text};
 
 /// Builds, and crates that they must do without.
 const LEAN_BUILDS: [(&str, &[&str]); 5] = [
@@ -24,11 +24,20 @@ pub(crate) fn run() -> Result<()> {
     in_example("clippy --all-targets -- --deny warnings").run()?;
     crate::imports::check()?;
     crate::api::check()?;
+    check_dependencies()?;
     check_feature_sets()?;
     check_lean_builds()?;
     cargo("doc --workspace --exclude fleet --exclude lab --exclude xtask --all-features --no-deps")
         .env("RUSTDOCFLAGS", "--deny warnings")
         .run()
+}
+
+fn check_dependencies() -> Result<()> {
+    if in_path("cargo-deny").is_none() {
+        eprintln!("cargo-deny is not installed, so licences, bans and sources are not checked.");
+        return Ok(());
+    }
+    cargo("deny check licenses bans sources").run()
 }
 
 fn check_feature_sets() -> Result<()> {

@@ -21,6 +21,7 @@ const USAGE: &str = "\
 usage: cargo xtask <task>
 
   test [--valkey|--redis]   all tests; with a flag, the Redis suites on the pinned Valkey or Redis
+  test NAME                 the tests with this in their name
   test --postgres VERSION   the PostgreSQL suite on that major version, from conda-forge
   test --pgbouncer          following through PgBouncer, which must be installed
   lint                      rustfmt, clippy, imports, feature sets, dependency trees, rustdoc,
@@ -43,13 +44,14 @@ usage: cargo xtask <task>
 fn main() -> Result<()> {
     let args: Vec<_> = std::env::args().skip(1).collect();
     match &args.iter().map(String::as_str).collect::<Vec<_>>()[..] {
-        ["test"] => test(),
+        ["test"] => test(""),
         ["test", "--valkey"] => test_on(&server::pinned_valkey()?),
         ["test", "--redis"] => test_on(&server::pinned_redis()?),
         ["test", "--postgres", version] => {
             test_following("--test suite -- postgres::", &server::pinned_postgres(version)?)
         }
         ["test", "--pgbouncer"] => test_following("--test pgbouncer --", &server::any_postgres()?),
+        ["test", name] if !name.starts_with('-') => test(name),
         ["lint"] => lint::run(),
         ["lint", "--imports"] => imports::check(),
         args @ ["chaos" | "bench", ..] => lab(args),
@@ -69,9 +71,9 @@ const TEST: &str = "test --workspace --exclude fleet --exclude lab --all-feature
 /// Most tests wait for a server, so more of them than there are cores can run at once.
 const TEST_THREADS: &str = "--test-threads=6";
 
-fn test() -> Result<()> {
+fn test(name: &str) -> Result<()> {
     cargo(TEST)
-        .args(["--no-fail-fast", "--", TEST_THREADS])
+        .args(["--no-fail-fast", "--", name, TEST_THREADS])
         .env(server::VARIABLE, server::any()?)
         .env(server::POSTGRES_VARIABLE, server::any_postgres()?)
         .run()

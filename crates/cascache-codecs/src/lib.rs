@@ -2,14 +2,14 @@
 //!
 //! ```
 //! # #[cfg(feature = "json")] {
-//! use cascache_codecs::Json;
-//! use cascache_core::Codec;
+//! use cascache::codec::Json;
+//! use cascache::Codec;
 //!
 //! let bytes = Json.encode(&vec![1, 2])?;
 //! let numbers: Vec<u8> = Json.decode(bytes.into())?;
 //! assert_eq!(numbers, [1, 2]);
 //! # }
-//! # Ok::<(), cascache_core::Error>(())
+//! # Ok::<(), cascache::Error>(())
 //! ```
 //!
 //! | Feature | Codec | Stores |
@@ -25,6 +25,8 @@
 //!
 //! None is on by default. The errors of these codecs never quote a value. They refuse to encode
 //! one that would not read back, such as a `Some(None)` in a serde format or one nested too deep.
+
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 #[cfg(feature = "cbor")]
 mod cbor;

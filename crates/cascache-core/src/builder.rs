@@ -16,7 +16,7 @@ use crate::{Cache, Clock, Error, Hooks, IntoStore, Verdict};
 ///
 /// ```
 /// use std::time::Duration;
-/// use cascache_core::Cache;
+/// use cascache::Cache;
 ///
 /// // Keep rows for an hour, and "not found" for five seconds.
 /// let builder = Cache::<Option<String>>::builder("user")
@@ -44,6 +44,14 @@ pub struct Builder<V> {
 impl<V: Clone + Send + Sync + 'static> Cache<V> {
     /// Starts to build a cache. Caches of one `namespace` invalidate each other if they share their
     /// versions: on one Redis, or in one [`LocalGenStore`](crate::LocalGenStore).
+    ///
+    /// ```
+    /// use cascache::{Cache, MemoryStore};
+    ///
+    /// let prices: Cache<u32> = Cache::builder("price").build(MemoryStore::new(10_000))?;
+    /// assert_eq!((prices.namespace(), prices.is_enabled()), ("price", true));
+    /// # Ok::<(), cascache::Error>(())
+    /// ```
     pub fn builder(namespace: impl Into<String>) -> Builder<V> {
         Builder::new(namespace.into())
     }
@@ -231,7 +239,7 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
     /// Many-key reads call it for each hit, unless there is a [`batch_guard`](Self::batch_guard).
     ///
     /// ```
-    /// use cascache_core::{Cache, Verdict};
+    /// use cascache::{Cache, Verdict};
     ///
     /// let builder = Cache::<u32>::builder("stock").guard(|_key, units| async move {
     ///     Ok::<_, std::io::Error>(if units > 0 { Verdict::Accept } else { Verdict::Reject })

@@ -15,7 +15,7 @@ use crate::Error;
 /// `cascache_testkit::conformance::codec` checks this.
 ///
 /// ```
-/// use cascache_core::{Bytes, Codec, Error, ErrorKind};
+/// use cascache::{Bytes, Codec, Error, ErrorKind};
 ///
 /// struct BigEndian;
 ///

@@ -1,7 +1,4 @@
-//! The order in which the stores of this process drop versions.
-//!
-//! Take a [`Moment`], and then learn that a version is current. As long as its store's [`Drops`] have
-//! none of its key since that moment, no invalidation of the key has reached the store.
+//! The order in which the stores of this process drop versions. `derived/list.rs` explains its use.
 
 use std::sync::LazyLock;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};

@@ -27,7 +27,7 @@ pub(crate) trait AnyCache: Send + Sync {
         now: Duration,
     ) -> bool;
 
-    /// The store's own word on each key. `None` if the cache is disabled or closed.
+    /// Each key's version, from the store and not from a local copy. `None` if the cache is disabled or closed.
     fn versions<'a>(
         &'a self,
         keys: &'a [&'a str],

@@ -8,7 +8,7 @@
 //! invalidate is to delete the version.
 //!
 //! ```
-//! use cascache_core::{Cache, Error, WriteOutcome};
+//! use cascache::{Cache, Error, WriteOutcome};
 //!
 //! async fn a_late_writer_loses(prices: &Cache<u32>) -> Result<(), Error> {
 //!     let version = prices.snapshot_version("tea").await?;
@@ -22,6 +22,8 @@
 //!
 //! A cache needs a store. Take one from `cascache-quickcache` or `cascache-redis`, or give
 //! [`Composed`] a [`Provider`] of your own. The feature `uuid` makes `Uuid` a [`Key`].
+
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 pub mod backend;
 pub mod hooks;

@@ -4,7 +4,7 @@ use std::time::Duration;
 ///
 /// ```
 /// use std::time::Duration;
-/// use cascache_core::backend::Ttl;
+/// use cascache::backend::Ttl;
 ///
 /// assert_eq!(Ttl::new(Duration::ZERO).as_millis(), 1);
 /// assert_eq!(Ttl::new(Duration::from_micros(1_001)).as_millis(), 2);

@@ -7,6 +7,8 @@
 //! |---|---|---|
 //! | `tls` | no | TLS, through rustls |
 
+#![cfg_attr(docsrs, feature(doc_cfg))]
+
 /// For `cascache-cli`, which is pinned to this crate. Not part of the API.
 #[doc(hidden)]
 pub mod operator;

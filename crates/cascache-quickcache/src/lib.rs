@@ -4,8 +4,7 @@
 //! for [`Composed`](cascache_core::Composed).
 //!
 //! ```
-//! use cascache_core::{Cache, Error};
-//! use cascache_quickcache::MemoryStore;
+//! use cascache::{Cache, Error, MemoryStore};
 //!
 //! # futures_executor::block_on(async {
 //! let prices: Cache<u32> = Cache::builder("price").build(MemoryStore::new(10_000))?;

@@ -27,12 +27,11 @@ type Weigher<V> = Box<dyn Fn(&str, &V) -> u64 + Send + Sync>;
 /// evicted.
 ///
 /// ```
-/// use cascache_core::Cache;
-/// use cascache_quickcache::MemoryStore;
+/// use cascache::{Cache, MemoryStore};
 ///
 /// let store = MemoryStore::weighted(64 << 20, |key, page: &String| (key.len() + page.len()) as u64);
 /// let pages = Cache::builder("page").build(store)?;
-/// # Ok::<(), cascache_core::Error>(())
+/// # Ok::<(), cascache::Error>(())
 /// ```
 #[must_use]
 pub struct MemoryStore<V> {
@@ -110,7 +109,7 @@ impl<V> MemoryShard<V> {
     fn reserve(&mut self, key: &str, now: Duration) -> VersionState {
         match self.map.get_even_expired(key) {
             Some(item) if now < item.until => return VersionState::Current(item.value.token),
-            // Another thread may still take it for live, by its earlier reading of the clock.
+            // It has expired, but must go: a thread that read the clock earlier could still serve it.
             Some(_) => {
                 self.map.remove(key);
             }

@@ -16,7 +16,7 @@ use crate::shards::{Capacity, Shards};
 ///
 /// ```
 /// use std::time::Duration;
-/// use cascache_quickcache::QuickCacheProvider;
+/// use cascache::QuickCacheProvider;
 ///
 /// let provider = QuickCacheProvider::new(64 << 20).life_window(Duration::from_secs(60));
 /// ```

@@ -1,11 +1,10 @@
 //! Redis and Valkey for cascache: the promise across processes.
 //!
 //! ```no_run
-//! use cascache_codecs::Json;
-//! use cascache_core::Cache;
-//! use cascache_redis::Redis;
+//! use cascache::codec::Json;
+//! use cascache::{Cache, Redis};
 //!
-//! # async fn example() -> Result<(), cascache_core::Error> {
+//! # async fn example() -> Result<(), cascache::Error> {
 //! let redis = Redis::connect("redis://127.0.0.1:6379").await?;
 //! let prices: Cache<u32> = Cache::builder("price").build(redis.store(Json))?;
 //! let roles: Cache<Vec<String>> = Cache::builder("role").build(redis.near(Json, 100_000))?;
@@ -22,6 +21,8 @@
 //! | `redis-rs` | no | the redis-rs client, for [`RedisBuilder::client`] |
 //! | `tls` | no | `rediss://` URLs, through rustls |
 //! | `tracing` | no | a log of what happens to connections |
+
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 pub mod client;
 /// For `cascache-cli`, which is pinned to this crate. Not part of the API.

@@ -89,14 +89,14 @@ pub(crate) fn add<N: Number>(
 /// A counter starts at zero, and its expiry counts from then: increments do not extend it.
 ///
 /// ```
-/// use cascache_state::{Counters, Options};
+/// use cascache::state::{Counters, Options};
 ///
 /// let seats = Counters::<i64>::new(Options::new())?;
 /// assert_eq!(seats.increment("hall", 5)?, 5);
 /// assert_eq!(seats.decrement("hall", 2)?, 3);
 /// assert!(seats.increment("hall", i64::MAX).is_err());
 /// assert_eq!(seats.get("hall"), Some(3));
-/// # Ok::<(), cascache_core::Error>(())
+/// # Ok::<(), cascache::Error>(())
 /// ```
 #[derive(Debug, Clone)]
 pub struct Counters<N>(Arc<Table<N>>);

@@ -6,13 +6,13 @@
 //! changed Redis, and state is lost when it is evicted, or dropped from a full queue.
 //!
 //! ```
-//! use cascache_state::{MemberSets, Options};
+//! use cascache::state::{MemberSets, Options};
 //!
 //! let devices = MemberSets::new(Options::new())?;
 //! assert!(devices.admit("ada", "phone", 2).admitted);
 //! assert!(devices.admit("ada", "laptop", 2).admitted);
 //! assert!(!devices.admit("ada", "tablet", 2).admitted);
-//! # Ok::<(), cascache_core::Error>(())
+//! # Ok::<(), cascache::Error>(())
 //! ```
 //!
 //! | State | In this process alone, with no `.await` | With Redis behind it |
@@ -24,6 +24,8 @@
 //! | Feature | Default | Adds |
 //! |---|---|---|
 //! | `redis` | no | the types with Redis behind them; choose the client in `cascache-redis` |
+
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 mod counters;
 mod member_set;

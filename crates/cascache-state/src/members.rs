@@ -19,13 +19,13 @@ impl Options {
 /// that every addition renews. Expired members are never counted or listed.
 ///
 /// ```
-/// use cascache_state::{MemberSets, Options};
+/// use cascache::state::{MemberSets, Options};
 ///
 /// let devices = MemberSets::new(Options::new())?;
 /// assert!(devices.add("ada", "phone").is_new);
 /// assert_eq!(devices.count_with("ada", "laptop", 5), 2);
 /// assert_eq!(devices.list("ada"), ["phone"]);
-/// # Ok::<(), cascache_core::Error>(())
+/// # Ok::<(), cascache::Error>(())
 /// ```
 #[derive(Debug, Clone)]
 pub struct MemberSets(Arc<Table<MemberSet>>);

@@ -39,11 +39,11 @@ pub(crate) enum EndlessCounters {
 ///
 /// ```
 /// use std::time::Duration;
-/// use cascache_state::{Counters, Expiry, Options};
+/// use cascache::state::{Counters, Expiry, Options};
 ///
 /// let per_minute = Options::new().expiry(Expiry::After(Duration::from_secs(60))).capacity(50_000);
 /// let requests = Counters::<i64>::new(per_minute)?;
-/// # Ok::<(), cascache_core::Error>(())
+/// # Ok::<(), cascache::Error>(())
 /// ```
 #[derive(Clone)]
 #[must_use]

@@ -9,13 +9,13 @@ use crate::{Eviction, Expiry, Options};
 /// Typed values by key, in this process alone and never serialized. Clones share them.
 ///
 /// ```
-/// use cascache_state::{Options, Values};
+/// use cascache::state::{Options, Values};
 ///
 /// let winners = Values::new(Options::new())?;
 /// assert!(winners.set_if_absent("round-1", "ada"));
 /// assert!(!winners.set_if_absent("round-1", "grace"));
 /// assert_eq!(winners.get("round-1"), Some("ada"));
-/// # Ok::<(), cascache_core::Error>(())
+/// # Ok::<(), cascache::Error>(())
 /// ```
 pub struct Values<V>(Arc<Table<V>>);
 

@@ -2,8 +2,8 @@
 //!
 //! ```
 //! # #[cfg(all(feature = "tracing", feature = "metrics"))] {
-//! use cascache_core::Cache;
-//! use cascache_telemetry::{MetricsHooks, TracingHooks};
+//! use cascache::Cache;
+//! use cascache::hooks::{MetricsHooks, TracingHooks};
 //!
 //! let builder = Cache::<u32>::builder("stock")
 //!     .hooks(TracingHooks::new().sample_one_in(100))
@@ -15,6 +15,8 @@
 //! |---|---|---|
 //! | `tracing` | `TracingHooks` | `tracing` 0.1 |
 //! | `metrics` | `MetricsHooks` | `metrics` 0.25 |
+
+#![cfg_attr(docsrs, feature(doc_cfg))]
 
 #[cfg(feature = "metrics")]
 mod metrics_hooks;

@@ -13,6 +13,8 @@
 //! |---|---|---|
 //! | `servers` | no | private Redis servers on loopback and a faulty proxy (Unix only) |
 
+#![cfg_attr(docsrs, feature(doc_cfg))]
+
 pub mod conformance;
 #[cfg(feature = "servers")]
 pub mod servers;

@@ -104,7 +104,7 @@ pub struct Hit<T> {
     pub token: Token,
     /// The [metadata](Fill::metadata) that it was stored with.
     pub metadata: Bytes,
-    /// How long its record had left, for a near cache.
+    /// The TTL that its record had left. A near cache keeps its copy no longer.
     #[doc(hidden)]
     pub remaining: Option<Duration>,
     pub(crate) origin: Origin,

@@ -22,7 +22,7 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// [`Builder::source`](crate::Builder::source).
     ///
     /// ```
-    /// # use cascache_core::{Cache, Error};
+    /// # use cascache::{Cache, Error};
     /// # async fn read_group_of(_: &str) -> Result<String, Error> { Ok("admins".into()) }
     /// # async fn read_grants(_: &str) -> Result<Vec<String>, Error> { Ok(vec![]) }
     /// # async fn example(users: Cache<String>, groups: Cache<Vec<String>>, rights: Cache<Vec<String>>) -> Result<(), Error> {
@@ -42,6 +42,10 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// # Errors
     ///
     /// Only the error of this caller's own loader.
+    ///
+    /// # Cancellation
+    ///
+    /// As for [`get_or_load`](Self::get_or_load).
     pub async fn get_or_derive<E, F, Fut>(&self, key: &K, loader: F) -> Result<V, E>
     where
         F: FnOnce(Sources) -> Fut,
@@ -69,6 +73,17 @@ pub struct Sources(Arc<Recorder>);
 
 impl Sources {
     /// [`Cache::get_or_load`], with `key` as a source.
+    ///
+    /// [`Cache::get_or_derive`] has an example.
+    ///
+    /// # Errors
+    ///
+    /// Only the error of `loader`.
+    ///
+    /// # Cancellation
+    ///
+    /// If this is dropped before the source has a version, the derived value is not stored, and an
+    /// event says so.
     pub async fn get_or_load<V, K, E, F, Fut>(
         &self,
         cache: &Cache<V, K>,
@@ -86,6 +101,25 @@ impl Sources {
     }
 
     /// [`Cache::get_or_load_many`], with each key as a source. `loader` is called at most once.
+    ///
+    /// ```
+    /// # use cascache::{Cache, Error};
+    /// # async fn read_prices(_: Vec<String>) -> Result<Vec<(String, u32)>, Error> { Ok(vec![]) }
+    /// # async fn example(baskets: Cache<u32>, prices: Cache<u32>) -> Result<(), Error> {
+    /// let total = baskets.get_or_derive("7", async |sources| {
+    ///     let found = sources.get_or_load_many(&prices, &["tea", "cake"], read_prices).await?;
+    ///     Ok::<u32, Error>(found.values().sum())
+    /// }).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Only the error of `loader`.
+    ///
+    /// # Cancellation
+    ///
+    /// As for [`get_or_load`](Self::get_or_load).
     pub async fn get_or_load_many<V, K, Q, E, F, Fut, Rows>(
         &self,
         cache: &Cache<V, K>,
@@ -107,6 +141,25 @@ impl Sources {
     }
 
     /// [`Cache::get_or_derive`], with `key` and all its own sources as sources.
+    ///
+    /// ```
+    /// # use cascache::{Cache, Error};
+    /// # async fn example(depths: Cache<u32>) -> Result<(), Error> {
+    /// // `depths` was built with `source_self`.
+    /// let depth = depths.get_or_derive("a/b", async |sources| {
+    ///     let of_parent = sources.get_or_derive(&depths, "a", async |_| Ok::<_, Error>(0)).await?;
+    ///     Ok::<_, Error>(of_parent + 1)
+    /// }).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// Only the error of `loader`.
+    ///
+    /// # Cancellation
+    ///
+    /// As for [`get_or_load`](Self::get_or_load).
     pub async fn get_or_derive<V, K, E, F, Fut>(
         &self,
         cache: &Cache<V, K>,
@@ -127,6 +180,26 @@ impl Sources {
     ///
     /// That is all there is to a *tag*: a key of a `Cache<()>` that values depend on, and that
     /// writers invalidate. `cache` must have no sources of its own.
+    ///
+    /// ```
+    /// # use cascache::{Cache, Error};
+    /// # async fn sum_sales(_: u32) -> Result<u32, Error> { Ok(0) }
+    /// # async fn example(tenants: Cache<()>, reports: Cache<u32>) -> Result<(), Error> {
+    /// let sales = reports.get_or_derive("7:sales", async |sources| {
+    ///     sources.depend_on(&tenants, "7").await;
+    ///     sum_sales(7).await
+    /// }).await?;
+    /// tenants.invalidate("7").await?; // ends the report
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// None. If the key can get no version, the derived value is not stored.
+    ///
+    /// # Cancellation
+    ///
+    /// As for [`get_or_load`](Self::get_or_load).
     pub async fn depend_on<V, K>(&self, cache: &Cache<V, K>, key: &K)
     where
         V: Clone + Send + Sync + 'static,

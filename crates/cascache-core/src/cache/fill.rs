@@ -19,14 +19,30 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// If the key can have no version just now (it is being written, or the cache is disabled or has fallen
     /// behind its database), the one returned matches nothing.
     ///
+    /// [`set_if_version`](Self::set_if_version) has an example.
+    ///
     /// # Errors
     ///
     /// If the key is invalid, the cache is closed, or the store fails.
+    ///
+    /// # Cancellation
+    ///
+    /// At worst it leaves an unused version, which expires.
     pub async fn snapshot_version(&self, key: &K) -> Result<Version, Error> {
         self.0.snapshot(&[KeyText::new().of(key)]).await.map(only)
     }
 
     /// [`snapshot_version`](Self::snapshot_version) for many keys.
+    ///
+    /// [`set_if_versions`](Self::set_if_versions) has an example.
+    ///
+    /// # Errors
+    ///
+    /// As for [`snapshot_version`](Self::snapshot_version).
+    ///
+    /// # Cancellation
+    ///
+    /// As for [`snapshot_version`](Self::snapshot_version).
     pub async fn snapshot_versions<Q: AsKey<K>>(
         &self,
         keys: &[Q],
@@ -39,10 +55,26 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// Stores `value` unless `key` has been invalidated since `version` was taken. A cache with
     /// [sources](crate::Builder::source) rejects it.
     ///
+    /// ```
+    /// # use cascache::{Cache, Error, WriteOutcome};
+    /// # async fn read_price(_: &str) -> Result<u32, Error> { Ok(3) }
+    /// # async fn example(prices: Cache<u32>) -> Result<(), Error> {
+    /// let version = prices.snapshot_version("tea").await?;
+    /// let price = read_price("tea").await?;
+    /// if prices.set_if_version("tea", price, version).await? == WriteOutcome::VersionMismatch {
+    ///     println!("the price has changed meanwhile");
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// If the key is invalid, the value is too large or cannot be encoded, the cache is closed, or
     /// the store fails.
+    ///
+    /// # Cancellation
+    ///
+    /// The value may or may not be stored, and either is safe.
     pub async fn set_if_version(
         &self,
         key: &K,
@@ -54,6 +86,16 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
 
     /// [`set_if_version`](Self::set_if_version) with a TTL of its own, which is rounded up to a
     /// millisecond and clamped to ten years.
+    ///
+    /// [`set_if_version`](Self::set_if_version) has an example.
+    ///
+    /// # Errors
+    ///
+    /// As for [`set_if_version`](Self::set_if_version).
+    ///
+    /// # Cancellation
+    ///
+    /// As for [`set_if_version`](Self::set_if_version).
     pub async fn set_if_version_with_ttl(
         &self,
         key: &K,
@@ -69,9 +111,23 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     ///
     /// A key that is not in `versions` is a mismatch. Of two values for one key, the later counts.
     ///
+    /// ```
+    /// # use cascache::{Cache, Error};
+    /// # async fn read_prices(_: Vec<String>) -> Result<Vec<(String, u32)>, Error> { Ok(vec![]) }
+    /// # async fn example(prices: Cache<u32>) -> Result<(), Error> {
+    /// let versions = prices.snapshot_versions(&["tea", "cake"]).await?;
+    /// let rows = read_prices(versions.keys().cloned().collect()).await?;
+    /// let report = prices.set_if_versions(rows, &versions).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// Only if the cache is closed. Other failures are in the report.
+    ///
+    /// # Cancellation
+    ///
+    /// Any of the values may or may not be stored, and either is safe.
     pub async fn set_if_versions(
         &self,
         values: impl IntoIterator<Item = (K::Owned, V)>,
@@ -81,6 +137,16 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     }
 
     /// [`set_if_versions`](Self::set_if_versions) with one TTL for all the values.
+    ///
+    /// [`set_if_versions`](Self::set_if_versions) has an example.
+    ///
+    /// # Errors
+    ///
+    /// As for [`set_if_versions`](Self::set_if_versions).
+    ///
+    /// # Cancellation
+    ///
+    /// As for [`set_if_versions`](Self::set_if_versions).
     pub async fn set_if_versions_with_ttl(
         &self,
         values: impl IntoIterator<Item = (K::Owned, V)>,

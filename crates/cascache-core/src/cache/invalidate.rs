@@ -16,11 +16,25 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// Once it has returned `Ok`, no read that starts afterwards, in any process that shares the
     /// version store, returns a value loaded before this call.
     ///
+    /// ```
+    /// # use cascache::{Cache, Error};
+    /// # async fn write_price(_: &str, _: u32) -> Result<(), Error> { Ok(()) }
+    /// # async fn example(prices: Cache<u32>) -> Result<(), Error> {
+    /// write_price("tea", 4).await?; // commit first,
+    /// prices.invalidate("tea").await?; // then invalidate
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// If the key is invalid, the cache is closed, or the store did not confirm. Other processes
     /// may then still serve the old value. On Redis, this process misses on the key and retries in
-    /// the background, as it does when the future is dropped after its first poll.
+    /// the background.
+    ///
+    /// # Cancellation
+    ///
+    /// Before its first poll it has done nothing. After that, a store in memory is done, and one on
+    /// Redis goes on in the background, as after an error.
     pub async fn invalidate(&self, key: &K) -> Result<(), Error> {
         let mut text = KeyText::new();
         let key = text.of(key);
@@ -30,10 +44,23 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
 
     /// [`invalidate`](Self::invalidate) for many keys. It is not atomic across them.
     ///
+    /// ```
+    /// # use cascache::{Cache, Error};
+    /// # async fn example(prices: Cache<u32>) -> Result<(), Error> {
+    /// if let Err(error) = prices.invalidate_many(&["tea", "cake"]).await {
+    ///     eprintln!("still in doubt: {:?}", error.unconfirmed_keys());
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// The error [names](Error::unconfirmed_keys) the keys that are invalid or unconfirmed. All the
     /// others have been invalidated.
+    ///
+    /// # Cancellation
+    ///
+    /// As for [`invalidate`](Self::invalidate).
     pub async fn invalidate_many<Q: AsKey<K>>(&self, keys: &[Q]) -> Result<(), Error> {
         self.0.revoke_valid(&KeyList::new(keys).texts(), KeyRevocation::Invalidate).await
     }
@@ -44,9 +71,22 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// On Redis it scans in small steps, so it blocks nobody but takes time in proportion to all
     /// the keys on the server.
     ///
+    /// ```
+    /// # use cascache::{Cache, Error};
+    /// # async fn import_price_list() -> Result<(), Error> { Ok(()) }
+    /// # async fn example(prices: Cache<u32>) -> Result<(), Error> {
+    /// import_price_list().await?;
+    /// prices.clear().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// As for [`invalidate`](Self::invalidate), and if Cluster slots keep moving.
+    ///
+    /// # Cancellation
+    ///
+    /// As for [`invalidate`](Self::invalidate).
     pub async fn clear(&self) -> Result<(), Error> {
         self.0.revoke(Revocation::Namespace).await
     }

@@ -33,10 +33,22 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// [`get_or_derive`](Self::get_or_derive): otherwise their old values can live on in this one, and
     /// an [event](crate::hooks::EventKind::UntrackedRead) says so.
     ///
+    /// ```
+    /// # use cascache::{Cache, Error};
+    /// # async fn read_price(_: &str) -> Result<u32, Error> { Ok(3) }
+    /// # async fn example(prices: Cache<u32>) -> Result<(), Error> {
+    /// let price = prices.get_or_load("tea", || read_price("tea")).await?;
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// Only the error of this caller's own loader. Trouble in the cache, an invalid key and a value
     /// that is too large cost a load and are reported as events.
+    ///
+    /// # Cancellation
+    ///
+    /// The loader is dropped with it. A caller who was waiting for that load runs its own.
     pub async fn get_or_load<E, F, Fut>(&self, key: &K, loader: F) -> Result<V, E>
     where
         F: FnOnce() -> Fut,

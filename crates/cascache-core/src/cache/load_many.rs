@@ -26,9 +26,22 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// | `str` | `FnMut` | the missing keys, less those that other callers are loading; and those too, in another call, if their load turns out to be of no use |
     /// | [typed](Self::keyed) | `FnOnce`, so it may borrow a connection mutably | all the missing keys in one call; it is not called if other callers load them all |
     ///
+    /// ```
+    /// # use cascache::{Cache, Error};
+    /// # async fn read_prices(_: Vec<String>) -> Result<Vec<(String, u32)>, Error> { Ok(vec![]) }
+    /// # async fn example(prices: Cache<u32>) -> Result<(), Error> {
+    /// let found = prices.get_or_load_many(&["tea", "cake"], |missing| read_prices(missing)).await?;
+    /// let tea: Option<&u32> = found.get("tea");
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// Only the loader's own.
+    ///
+    /// # Cancellation
+    ///
+    /// As for [`get_or_load`](Self::get_or_load).
     pub async fn get_or_load_many<Q, E, F, Fut, Rows>(
         &self,
         keys: &[Q],

@@ -295,7 +295,8 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
                 || (loaded.metadata.is_some() && freshness == Freshness::Current);
             if !is_current || (loaded.value.is_none() && self.need == Need::Value) {
                 miss.caller.iter_mut().for_each(Caller::wait_for_later_load);
-                // To read the value that was just turned down would retire this caller's version.
+                // Do not read the stored value again: its changed source would make that read delete
+                // the version under which this caller is about to load.
                 miss.fills = self.core.flights.fill_count(miss.key);
                 self.waiting.push(miss);
                 continue;
@@ -330,7 +331,7 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
         let mut answers = places.into_iter().zip(answers).peekable();
         for (place, mut miss) in mem::take(&mut self.loading).into_iter().enumerate() {
             match (answers.next_if(|(at, _)| *at == place), &mut miss.caller) {
-                // Only this very version will do for the waiters: a near copy may be older than it.
+                // The waiters saw this version. A hit under another may be an older near copy.
                 (Some((_, Found::Hit(hit))), Some(caller))
                     if Some(hit.token) == caller.version() =>
                 {

@@ -1,4 +1,22 @@
 //! [`Cache`]: policy over one typed store.
+//!
+//! A read takes these steps, and stops at the first that gives it a value.
+//!
+//! | Step | File | What it does |
+//! |---|---|---|
+//! | *peek* | `lookup` | Returns a hit from process memory, if that needs no waiting. |
+//! | *look up* | `lookup` | Passes the gates, fetches from the store, checks the sources, and asks the guards. Each of these can only turn a hit into a miss. |
+//! | *share* | `misses` | Waits for another caller's load of the same version, and takes its result. |
+//! | *load* | `load`, `load_many` | Runs the caller's loader, while a recorder notes what that reads. |
+//! | *fill* | `misses`, `fill` | Stores the value if its version is still there, and hands it to the waiters. |
+//!
+//! They all keep one rule: **a value counts only if what it was loaded under is found current after the
+//! read began.** For a plain value that is its version. For a derived one it is also the versions of its
+//! sources, so a lookup checks those, and so does a caller who shares a load that began before it came.
+//! The gate of a followed database comes first: it shows that the commits up to `max_lag` ago have
+//! already deleted their versions, and the other steps then need know nothing of the database.
+//!
+//! An `audit` runs the loader after a hit, to compare. `derive` and `read` are further ways in.
 
 mod audit;
 pub(crate) mod derive;
@@ -44,7 +62,7 @@ use crate::{Error, Key, Stats};
 /// any [`Key`] whose text is.
 ///
 /// ```
-/// # use cascache_core::{Cache, Error};
+/// # use cascache::{Cache, Error};
 /// # async fn read_name(_: u32) -> Result<String, Error> { Ok("Ada".into()) }
 /// # async fn rename(_: u32, _: &str) -> Result<(), Error> { Ok(()) }
 /// # async fn example(names: Cache<String>) -> Result<(), Error> {
@@ -54,6 +72,14 @@ use crate::{Error, Key, Stats};
 /// names.invalidate("42").await?; // then invalidate
 /// # Ok(()) }
 /// ```
+///
+/// | To | Call |
+/// |---|---|
+/// | read, and load on a miss | [`get_or_load`](Self::get_or_load), [`get_or_load_many`](Self::get_or_load_many) |
+/// | build a value from other cached ones | [`get_or_derive`](Self::get_or_derive) |
+/// | read with no loader | [`get`](Self::get), [`get_many`](Self::get_many) |
+/// | report a write | [`invalidate`](Self::invalidate), [`write_with`](Self::write_with), [`Changes`](crate::Changes) |
+/// | store by hand | [`snapshot_version`](Self::snapshot_version), then [`set_if_version`](Self::set_if_version) |
 ///
 /// Any future of a cache may be dropped at any point without breaking the promise. Do not carry a
 /// cache across a `fork`: build it in the child.
@@ -146,7 +172,7 @@ impl<V: Clone + Send + Sync + 'static, K: ?Sized> Cache<V, K> {
     ///
     /// ```
     /// # use std::collections::HashMap;
-    /// # use cascache_core::{Cache, Error};
+    /// # use cascache::{Cache, Error};
     /// # async fn read_names(_: Vec<u64>) -> Result<Vec<(u64, String)>, Error> { Ok(vec![]) }
     /// # async fn example(names: Cache<String>) -> Result<(), Error> {
     /// let names: Cache<String, u64> = names.keyed();
@@ -156,7 +182,7 @@ impl<V: Clone + Send + Sync + 'static, K: ?Sized> Cache<V, K> {
     /// ```
     ///
     /// ```compile_fail,E0277
-    /// # async fn example(names: cascache_core::Cache<String, u64>) {
+    /// # async fn example(names: cascache::Cache<String, u64>) {
     /// names.invalidate_many(&["1"]).await; // this cache's keys are `u64`, not `&str`
     /// # }
     /// ```
@@ -176,17 +202,25 @@ impl<V: Clone + Send + Sync + 'static, K: ?Sized> Cache<V, K> {
         self.0.gates.get()
     }
 
-    /// The namespace it was built with.
+    /// The namespace it was built with. [`builder`](Cache::builder) has an example.
     pub fn namespace(&self) -> &str {
         self.0.scope.namespace()
     }
 
-    /// Whether it was built [enabled](crate::Builder::enabled).
+    /// Whether it was built [enabled](crate::Builder::enabled). [`builder`](Cache::builder) has an
+    /// example.
     pub fn is_enabled(&self) -> bool {
         self.0.enabled
     }
 
     /// What it has done so far.
+    ///
+    /// ```
+    /// # fn example(prices: cascache::Cache<u32>) {
+    /// let stats = prices.stats();
+    /// println!("{} hits, {} misses", stats.hits, stats.misses);
+    /// # }
+    /// ```
     pub fn stats(&self) -> Stats {
         self.0.scope.counters().snapshot()
     }
@@ -194,18 +228,36 @@ impl<V: Clone + Send + Sync + 'static, K: ?Sized> Cache<V, K> {
     /// How far behind its database it may be: the time since its latest catch-up began, or that of
     /// the source which is furthest behind. `None` if neither it nor a source
     /// [follows](crate::Builder::follows) a table.
+    ///
+    /// ```
+    /// # fn example(prices: cascache::Cache<u32>) {
+    /// let is_behind = prices.lag().is_some_and(|lag| lag.as_secs() >= 5);
+    /// # }
+    /// ```
     pub fn lag(&self) -> Option<Duration> {
         self.gates()?.lag()
     }
 
     /// Closes the cache and all its clones. From then on the loading reads just load, and other
-    /// operations fail with [`ErrorKind::Closed`](crate::ErrorKind::Closed). Closing again does nothing, unless the first
-    /// call was cancelled: then this one finishes its work.
+    /// operations fail with [`ErrorKind::Closed`](crate::ErrorKind::Closed). Closing again does nothing.
+    ///
+    /// ```
+    /// # use cascache::{Cache, Error};
+    /// # async fn example(prices: Cache<u32>) -> Result<(), Error> {
+    /// if let Err(error) = prices.close().await {
+    ///     eprintln!("others may still serve {:?}", error.unconfirmed_keys());
+    /// }
+    /// # Ok(()) }
+    /// ```
     ///
     /// # Errors
     ///
     /// On Redis it first waits, within a deadline, for failed invalidations to be retried. The
     /// error [names](Error::unconfirmed_keys) those that are left.
+    ///
+    /// # Cancellation
+    ///
+    /// The cache stays closed. The next call finishes the work.
     pub async fn close(&self) -> Result<(), Error> {
         self.0.settle_suspects().await;
         self.0.closed.store(true, Ordering::SeqCst);

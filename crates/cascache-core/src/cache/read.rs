@@ -11,10 +11,23 @@ use crate::{AsKey, Cache, Error, Key, Lookup};
 impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// The value of `key`, if the cache can prove that it is current.
     ///
+    /// ```
+    /// # use cascache::{Cache, Error};
+    /// # async fn example(prices: Cache<u32>) -> Result<(), Error> {
+    /// if let Some(price) = prices.get("tea").await? {
+    ///     println!("tea costs {price}");
+    /// }
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// If the key is invalid, the cache is closed, or whatever holds the values fails. When only a
     /// separate gen store fails, that is a miss and an event.
+    ///
+    /// # Cancellation
+    ///
+    /// It has no effect to undo.
     pub async fn get(&self, key: &K) -> Result<Option<V>, Error> {
         match self.peek(key) {
             Some(value) => Ok(Some(value)),
@@ -27,9 +40,21 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// It is not a snapshot: each value is current on its own, but a write to two keys can fall
     /// between their reads.
     ///
+    /// ```
+    /// # use cascache::{Cache, Error};
+    /// # async fn example(prices: Cache<u32>) -> Result<(), Error> {
+    /// let lookup = prices.get_many(&["tea", "cake"]).await?;
+    /// println!("{} hits, and no price for {:?}", lookup.found.len(), lookup.missing);
+    /// # Ok(()) }
+    /// ```
+    ///
     /// # Errors
     ///
     /// If `get` would fail for any of the keys.
+    ///
+    /// # Cancellation
+    ///
+    /// It has no effect to undo.
     pub async fn get_many<Q: AsKey<K>>(&self, keys: &[Q]) -> Result<Lookup<V, K::Owned>, Error> {
         let list = KeyList::new(keys);
         let keys = list.texts();

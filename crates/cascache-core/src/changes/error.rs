@@ -30,7 +30,7 @@ impl<T, E: From<Error>> WriteError<T, E> {
     /// or a `Box<dyn Error>`. Only the message then tells how far the write got.
     ///
     /// ```
-    /// # use cascache_core::{Cache, WriteError};
+    /// # use cascache::{Cache, WriteError};
     /// # type BoxError = Box<dyn std::error::Error>;
     /// # async fn rename(_: u32, _: &str) -> Result<(), BoxError> { Ok(()) }
     /// # async fn example(names: Cache<String>) -> Result<(), BoxError> {

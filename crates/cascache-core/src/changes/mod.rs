@@ -23,7 +23,7 @@ use crate::{AsKey, Cache, Error, Key};
 /// Keys may be added at any time before the commit, so they can come from the transaction itself.
 ///
 /// ```
-/// # use cascache_core::{Cache, Changes, WriteError};
+/// # use cascache::{Cache, Changes, WriteError};
 /// # struct Transaction;
 /// # impl Transaction { async fn commit(self) -> std::io::Result<()> { Ok(()) } }
 /// # async fn example(users: Cache<u32>, groups: Cache<String>, tx: Transaction) -> Result<(), WriteError<(), std::io::Error>> {
@@ -51,12 +51,12 @@ struct CacheKeys {
 }
 
 impl Changes {
-    /// No changes yet.
+    /// No changes yet. [`Changes`] has an example.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Notes that the write changes `key` of `cache`.
+    /// Notes that the write changes `key` of `cache`. [`Changes`] has an example.
     pub fn add<V, K>(&mut self, cache: &Cache<V, K>, key: &K)
     where
         V: Clone + Send + Sync + 'static,
@@ -65,7 +65,7 @@ impl Changes {
         self.group_of(cache.erased()).add(KeyText::new().of(key));
     }
 
-    /// [`add`](Self::add) for many keys.
+    /// [`add`](Self::add) for many keys. [`invalidate`](Self::invalidate) has an example.
     pub fn add_many<V, K>(&mut self, cache: &Cache<V, K>, keys: &[impl AsKey<K>])
     where
         V: Clone + Send + Sync + 'static,
@@ -83,6 +83,17 @@ impl Changes {
     ///
     /// If a key cannot be held, `commit` is not run. If `commit` fails, it may have taken effect, so
     /// the holds stay until they expire. To decide either for yourself, use [`hold`](Self::hold).
+    ///
+    /// [`Changes`] has an example.
+    ///
+    /// # Errors
+    ///
+    /// A [`WriteError`], which tells how far the write got.
+    ///
+    /// # Cancellation
+    ///
+    /// The write is dropped with it, and may have been committed. So the keys are invalidated, and
+    /// their holds stay until they expire.
     pub async fn commit<T, E, F, Fut>(self, commit: F) -> Result<T, WriteError<T, E>>
     where
         F: FnOnce() -> Fut,
@@ -108,8 +119,25 @@ impl Changes {
         }
     }
 
-    /// Invalidates all the keys, after a commit that was made elsewhere. If the future is dropped,
-    /// even unpolled, caches on Redis go on in the background.
+    /// Invalidates all the keys, after a commit that was made elsewhere.
+    ///
+    /// ```
+    /// # use cascache::{Cache, Changes, Error};
+    /// # async fn example(prices: Cache<u32>) -> Result<(), Error> {
+    /// let mut changes = Changes::new();
+    /// changes.add_many(&prices, &["tea", "cake"]);
+    /// changes.invalidate().await?;
+    /// # Ok(()) }
+    /// ```
+    ///
+    /// # Errors
+    ///
+    /// As for [`Cache::invalidate`]. The error [names](Error::unconfirmed_changes) each key in doubt.
+    ///
+    /// # Cancellation
+    ///
+    /// Even before its first poll, stores in memory are invalidated, and those on Redis go on in the
+    /// background.
     pub fn invalidate(self) -> impl Future<Output = Result<(), Error>> + Send {
         self.finish(KeyRevocation::Invalidate)
     }
@@ -117,7 +145,7 @@ impl Changes {
     /// The first step of [`commit`](Self::commit) by itself: holds the keys, as far as it can.
     ///
     /// ```
-    /// # use cascache_core::Changes;
+    /// # use cascache::Changes;
     /// # struct Transaction;
     /// # impl Transaction { async fn commit(self) -> std::io::Result<()> { Ok(()) } }
     /// # fn is_serialization_failure(_: &std::io::Error) -> bool { true }
@@ -133,6 +161,14 @@ impl Changes {
     /// }
     /// # Ok(()) }
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// None, but see [`Holds::failure`].
+    ///
+    /// # Cancellation
+    ///
+    /// The keys are invalidated, and any holds that were placed stay until they expire.
     pub async fn hold(self) -> Holds {
         let writer = Token::mint();
         let results = self.run(|cache| KeyRevocation::Hold { writer, ttl: cache.hold_ttl() }).await;
@@ -220,15 +256,27 @@ impl Holds {
 
     /// The write has been committed: invalidates all the keys and lifts the holds.
     ///
+    /// [`Changes::hold`] has an example.
+    ///
     /// # Errors
     ///
     /// As for [`Cache::invalidate`]. Do not repeat the write.
+    ///
+    /// # Cancellation
+    ///
+    /// As if the holds had been dropped.
     pub async fn committed(self) -> Result<(), Error> {
         self.changes.finish(KeyRevocation::Release { writer: self.writer }).await
     }
 
     /// The write has **definitely** not taken effect, and never will: lifts the holds. One that cannot
     /// be lifted expires by itself.
+    ///
+    /// [`Changes::hold`] has an example.
+    ///
+    /// # Cancellation
+    ///
+    /// As if the holds had been dropped.
     pub async fn rolled_back(mut self) {
         // A store that has just failed would only make the caller wait for a second failure.
         for (group, result) in self.changes.0.iter_mut().zip(&self.results) {

@@ -15,7 +15,7 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// than a plain [`invalidate`](Self::invalidate).
     ///
     /// ```
-    /// # use cascache_core::{Cache, WriteError};
+    /// # use cascache::{Cache, WriteError};
     /// # async fn rename(_: u32, _: &str) -> std::io::Result<()> { Ok(()) }
     /// # async fn example(names: Cache<String>) {
     /// match names.write_with("42", || rename(42, "Ada")).await {
@@ -24,6 +24,15 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// }
     /// # }
     /// ```
+    ///
+    /// # Errors
+    ///
+    /// A [`WriteError`], which tells how far the write got.
+    ///
+    /// # Cancellation
+    ///
+    /// The write is dropped with it, and may have been committed. So the keys are invalidated, and
+    /// their holds stay until they expire.
     pub async fn write_with<T, E, F, Fut>(&self, key: &K, write: F) -> Result<T, WriteError<T, E>>
     where
         F: FnOnce() -> Fut,
@@ -37,6 +46,16 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// [`write_with`](Self::write_with) for a write that changes several keys. It starts only when
     /// all are held; if some could not be, the holds on the others expire by themselves. For keys of
     /// several caches, use [`Changes`].
+    ///
+    /// [`write_with`](Self::write_with) has an example.
+    ///
+    /// # Errors
+    ///
+    /// As for [`write_with`](Self::write_with).
+    ///
+    /// # Cancellation
+    ///
+    /// As for [`write_with`](Self::write_with).
     pub async fn write_many_with<Q, T, E, F, Fut>(
         &self,
         keys: &[Q],

@@ -18,7 +18,7 @@ use crate::{Bytes, Codec, Error, IntoStore, KeyMutator};
 /// Where [`Composed`](crate::Composed) asks a provider and a gen store, this asks once.
 ///
 /// ```
-/// # use cascache_core::{Cache, Codec, Colocated, Error, KeyMutator};
+/// # use cascache::{Cache, Codec, Colocated, Error, KeyMutator};
 /// # fn example(records: impl KeyMutator, codec: impl Codec<u32>) -> Result<(), Error> {
 /// let stock = Cache::builder("stock").build(Colocated::new(records, codec))?;
 /// # Ok(()) }

@@ -34,7 +34,7 @@ const CONCURRENT_CALLS: usize = 512;
 /// provider.
 ///
 /// ```
-/// # use cascache_core::{Cache, Codec, Composed, Error, GenStore, Provider};
+/// # use cascache::{Cache, Codec, Composed, Error, GenStore, Provider};
 /// # fn example(provider: impl Provider, codec: impl Codec<u32>, versions: impl GenStore) -> Result<(), Error> {
 /// let stock = Cache::builder("stock").build(Composed::new(provider, codec).gen_store(versions))?;
 /// # Ok(()) }

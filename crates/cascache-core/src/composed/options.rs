@@ -9,7 +9,7 @@ use std::time::Duration;
 ///
 /// ```
 /// use std::time::Duration;
-/// use cascache_core::{BatchEntries, SeedOnHit};
+/// use cascache::{BatchEntries, SeedOnHit};
 ///
 /// let options = BatchEntries::new().ttl(Duration::from_secs(60)).seed_on_hit(SeedOnHit::IfMissing);
 /// ```

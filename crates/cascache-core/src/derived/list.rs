@@ -1,8 +1,14 @@
-//! The list of sources that is kept with a value in process memory.
+//! The derived shortcut: how a hit in process memory checks its sources without looking them up.
 //!
-//! To look up each source at each hit is slow once the copies outgrow the processor's cache. So the
-//! list notes when they were last looked up, and a hit asks each source's store only whether it has
-//! dropped the version since.
+//! A lookup of each source is slow once the copies outgrow the processor's cache. So:
+//!
+//! 1. All stores of the process number the versions that they drop, in one sequence. Each remembers
+//!    the latest number for each of 2,048 groups of keys: its [`Drops`](crate::drops::Drops).
+//! 2. The first hit takes the present number, a [`Moment`], and then looks every source up. If all are
+//!    current, the value's [`SourceList`] notes the moment, and when the first source will expire.
+//! 3. A later hit asks each source's store only whether the key's group has had a drop since that
+//!    moment. A near store must also still have its lease. If so, and none has expired, it is a hit.
+//! 4. Otherwise it goes back to step 2. A drop of another key in the group only costs that lookup.
 
 use std::sync::OnceLock;
 use std::sync::atomic::Ordering::SeqCst;
@@ -54,8 +60,10 @@ impl SourceList {
         Some((sources, moment))
     }
 
-    /// A drop may have shortened a source's life, so a moment must never be seen with the time of an
-    /// earlier lookup. Hence notes only move forward, and the time is written first and read last.
+    /// Notes a lookup that began `after` that moment, and found that no source expires before `until`.
+    ///
+    /// A later lookup can find a shorter life. So a reader must never pair its moment with the `until`
+    /// of an earlier one: notes only move forward, and `until` is written first and read last.
     pub(super) fn note_confirmed(&self, sources: Resolved, after: Moment, until: Duration) {
         self.sources.get_or_init(|| sources);
         let _noting = self.noting.lock();

@@ -8,7 +8,7 @@
 //! | `notes` | the versions that it has read |
 //! | `nesting` | finding the loader that a read is made in |
 //! | `check` | comparing the versions with the stores' at each read |
-//! | `list` | sparing a hit in process memory the lookups |
+//! | `list` | the shortcut that spares a hit in process memory those lookups |
 
 mod check;
 mod declared;

@@ -89,8 +89,8 @@ impl<T> Flights<T> {
         Self { tables: Sharded::new(SHARDS, HashMap::default), fills, scope }
     }
 
-    /// A load can be stored and its flight gone between a caller's miss and its `join`. If this
-    /// count has changed since before the miss, the caller reads again instead of loading twice.
+    /// A caller takes this before its lookup, and again before it loads. If it has changed, another
+    /// caller may have stored the value in between and left, so it looks again in place of loading.
     pub(crate) fn fill_count(&self, key: &str) -> FillCount {
         FillCount(self.fills_of(key).load(SeqCst))
     }

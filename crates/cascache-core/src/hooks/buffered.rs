@@ -13,12 +13,12 @@ use crate::{Error, ErrorKind};
 /// timings, give `TracingHooks` and `MetricsHooks` to the builder directly.
 ///
 /// ```
-/// use cascache_core::hooks::{Buffered, Event};
+/// use cascache::hooks::{Buffered, Event};
 ///
 /// let hooks = Buffered::spawn(|event: &Event<'_>| eprintln!("{:?}", event.kind()), 1_024)?;
-/// let builder = cascache_core::Cache::<u32>::builder("stock").hooks(hooks.clone());
+/// let builder = cascache::Cache::<u32>::builder("stock").hooks(hooks.clone());
 /// assert_eq!(hooks.dropped(), 0);
-/// # Ok::<(), cascache_core::Error>(())
+/// # Ok::<(), cascache::Error>(())
 /// ```
 #[derive(Debug, Clone)]
 pub struct Buffered {

@@ -20,8 +20,8 @@ use self::operation::{Operation, Watcher};
 /// `cascache_testkit::conformance::hooks` plays every kind of event to an implementation.
 ///
 /// ```
-/// use cascache_core::Cache;
-/// use cascache_core::hooks::{Event, EventKind};
+/// use cascache::Cache;
+/// use cascache::hooks::{Event, EventKind};
 ///
 /// let builder = Cache::<u32>::builder("stock").hooks(|event: &Event<'_>| {
 ///     if event.kind() == EventKind::InvalidationFailed {

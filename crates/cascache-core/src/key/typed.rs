@@ -22,7 +22,7 @@ use super::text::KeyText;
 /// your own gets that by handing its fields on.
 ///
 /// ```
-/// use cascache_core::{Key, KeyText};
+/// use cascache::{Key, KeyText};
 ///
 /// #[derive(Clone, PartialEq, Eq, Hash)]
 /// struct Seat { hall: String, number: u32 }

@@ -20,7 +20,7 @@ use crate::{Error, GenStore};
 ///
 /// ```
 /// use std::time::Duration;
-/// use cascache_core::LocalGenStore;
+/// use cascache::LocalGenStore;
 ///
 /// let versions = LocalGenStore::new(50_000).retention(Duration::from_secs(300));
 /// assert!(versions.is_empty());

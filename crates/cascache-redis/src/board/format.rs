@@ -11,6 +11,12 @@
 //! push               'E' | epoch 8 | n u64 | entry n
 //!                    'S' | epoch 8 | n u64          every node has applied entry n
 //! ```
+//!
+//! **`recent` is only a cache of the log.** In a busy fleet each renewal needs dozens of entries, and
+//! nearly the same ones as the renewal before it. To fetch them field by field costs Redis far more than
+//! one string. So a renewal that has read several entries leaves them in `recent`, joined, and the next
+//! takes what it lacks from there and only the newer ones from the log. It is ignored unless its epoch
+//! is the board's and it covers the node's position, so a release that never writes it does no harm.
 
 use cascache_core::Bytes;
 use cascache_core::backend::{Scope, Token};

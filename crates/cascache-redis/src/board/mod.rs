@@ -18,12 +18,13 @@ pub(crate) use self::wait::{Appended, Member, Role};
 use crate::client::{Command, Reply};
 use crate::transport::{Arg, Op, Router, Script, number, unexpected};
 
-/// Fixed by the protocol: a board this old lists every node that has a lease. Also in `board.lua`.
+/// No lease is longer. So once a board is this old, all leases from a lost board before it have ended.
+/// It is part of the protocol. Also in `board.lua`.
 pub(crate) const LONGEST_LEASE: Duration = Duration::from_secs(2);
 /// How long a writer that is no node relies on its search for a board, in a Cluster.
 pub(crate) const SEARCH_LASTS: Duration = Duration::from_millis(100);
 
-/// A board is bounded, and invalidations must reach it on a full server too.
+/// The scripts may write on a full server: invalidations must get through, and a board stays small.
 macro_rules! script {
     ($($file:literal),+) => {
         Script::new(concat!("#!lua flags=allow-oom\n", include_str!("lua/board.lua"), $(include_str!($file)),+))

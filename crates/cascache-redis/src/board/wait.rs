@@ -12,7 +12,7 @@ use tokio::sync::watch;
 use super::{Board, LONGEST_LEASE, Position, Status};
 use crate::transport::Backoff;
 
-/// A node that takes this long to acknowledge is not just slow.
+/// A node that takes longer than this to acknowledge is reported as silent.
 const SILENCE: Duration = Duration::from_millis(50);
 
 /// How a cache stands to the board of its namespace.
@@ -55,7 +55,7 @@ pub(crate) struct Appended {
     pub(super) position: Position,
     /// When every lease that was granted before it will have ended.
     pub(super) leases_end: Instant,
-    /// If not, no node will acknowledge it.
+    /// Nodes acknowledge only entries that are pushed to them.
     pub(super) was_pushed: bool,
 }
 
@@ -75,12 +75,13 @@ impl Board<'_> {
         let mut status = Status::Unknown;
         for entry in entries.iter().filter(|entry| Instant::now() < entry.leases_end) {
             tokio::select! {
-                biased;
-                () = settled_by_push(role, entry.position) => {}
-                () = self.settled_by_poll(role, entry.position, &mut status), if entry.was_pushed => {}
-                // Any later lease comes with the entry, or with a new epoch. So this needs no Redis.
-                () = sleep_until(entry.leases_end) => {}
-            }
+                            biased;
+                            () = settled_by_push(role, entry.position) => {}
+                            () = self.settled_by_poll(role, entry.position, &mut status), if entry.was_pushed => {}
+                            // A node that renews after the entry learns of it then. So once the earlier leases
+            // have ended, no node can serve the old copy, whether Redis answers or not.
+                            () = sleep_until(entry.leases_end) => {}
+                        }
         }
         let waited = start.elapsed();
         let is_paced = matches!(role, Role::Member(member) if waited < member.patience());
@@ -89,7 +90,7 @@ impl Board<'_> {
         }
     }
 
-    /// Leaves in `latest` what was last in the way.
+    /// Asks the board until the entry is settled. `latest` is left with the last reason why it was not.
     async fn settled_by_poll(&self, role: &Role, entry: Position, latest: &mut Status) {
         let first = Duration::from_millis(if let Role::Member(_) = role { 10 } else { 1 });
         let mut backoff = Backoff::new(first, SILENCE);

@@ -20,8 +20,8 @@ impl Fred {
     /// resends commands cannot keep the promise, and it never uses or closes yours.
     ///
     /// ```no_run
-    /// # async fn example(client: fred::clients::Client) -> Result<(), cascache_core::Error> {
-    /// let redis = cascache_redis::client::fred_v10::Fred::configured_like(&client).connect().await?;
+    /// # async fn example(client: fred::clients::Client) -> Result<(), cascache::Error> {
+    /// let redis = cascache::client::fred_v10::Fred::configured_like(&client).connect().await?;
     /// # Ok(()) }
     /// ```
     pub fn configured_like(client: &impl ClientLike) -> RedisBuilder {

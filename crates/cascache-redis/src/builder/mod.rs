@@ -19,9 +19,9 @@ use crate::transport::{AnyClient, Dialer, Runtime};
 ///
 /// ```no_run
 /// use std::time::Duration;
-/// use cascache_redis::Redis;
+/// use cascache::Redis;
 ///
-/// # async fn example() -> Result<(), cascache_core::Error> {
+/// # async fn example() -> Result<(), cascache::Error> {
 /// let redis = Redis::builder("redis://127.0.0.1:6379")
 ///     .timeout(Duration::from_millis(250))
 ///     .connect_lazy()?;
@@ -88,8 +88,8 @@ impl RedisBuilder {
     /// connection and its caches have been dropped and their invalidations are confirmed.
     ///
     /// ```no_run
-    /// let redis = cascache_redis::Redis::builder("redis://127.0.0.1:6379").own_thread().connect_lazy()?;
-    /// # Ok::<(), cascache_core::Error>(())
+    /// let redis = cascache::Redis::builder("redis://127.0.0.1:6379").own_thread().connect_lazy()?;
+    /// # Ok::<(), cascache::Error>(())
     /// ```
     pub fn own_thread(mut self) -> Self {
         self.runtime = Runtime::on_own_thread;

@@ -17,7 +17,7 @@ impl RedisBuilder {
     ///
     /// ```no_run
     /// use std::time::Duration;
-    /// use cascache_redis::{Credentials, Redis};
+    /// use cascache::{Credentials, Redis};
     ///
     /// # async fn fetch_token() -> std::io::Result<String> { Ok(String::new()) }
     /// let builder = Redis::builder("rediss://app@cache.example.com").credentials(|| async {

@@ -128,7 +128,8 @@ impl<V: Clone> Copies<V> {
             }
             Change::Everything => {
                 for mut shard in self.shards.write_each() {
-                    // For each shard: one that is still full may have been read since the last note.
+                    // Noted again for each shard, since a reader may have confirmed a version in this one
+                    // while the earlier ones were being emptied.
                     self.drops.record_any();
                     let copies = shard.map.drain();
                     drop(shard);

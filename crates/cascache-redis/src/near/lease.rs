@@ -56,7 +56,7 @@ impl Lease {
             Some(entries) => entries.iter().for_each(|entry| drop_copies(Change::decode(entry))),
             None => drop_copies(Change::Everything),
         }
-        // A lease never gets shorter on its own board, but another board knows nothing of it.
+        // The board that granted a longer lease still honours it. A new board knows only this one.
         let is_same_board = self.position.replace(last).is_some_and(|at| at.epoch == last.epoch);
         let end = Self::end(sent, length);
         self.until = if is_same_board { self.until.max(end) } else { end };

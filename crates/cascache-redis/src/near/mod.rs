@@ -63,8 +63,8 @@ impl<C> Near<C> {
     /// each time.
     ///
     /// ```
-    /// # use cascache_core::{Cache, Codec, Error};
-    /// # fn example(redis: cascache_redis::Redis, codec: impl Codec<String>) -> Result<(), Error> {
+    /// # use cascache::{Cache, Codec, Error};
+    /// # fn example(redis: cascache::Redis, codec: impl Codec<String>) -> Result<(), Error> {
     /// let store = redis.near(codec, 64 << 20).weighted(|key, page: &String| (key.len() + page.len()) as u64);
     /// let pages = Cache::builder("page").build(store)?;
     /// # Ok(()) }

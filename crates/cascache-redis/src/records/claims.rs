@@ -51,7 +51,7 @@ impl RedisRecords {
         claimer: Token,
         seen: &mut [Result<Seen, Error>],
     ) {
-        // The bound for a claim whose age cannot be told.
+        // A plain GET does not tell how old a claim is, so the wait has a limit of its own.
         let deadline = Instant::now() + self.router().options().load_wait;
         let mut backoff = Backoff::new(FIRST_POLL, LONGEST_POLL);
         while let places = self.awaited(claimer, seen)

@@ -68,7 +68,8 @@ impl Record {
         if server.admits(Stamp(*stamp)) { Ok(record) } else { Err(Reason::Foreign) }
     }
 
-    /// A wrapper that knows nothing of metadata would strip it, and pass the value off as plain.
+    /// Refuses a value with metadata to a cache that uses none. A user's wrapper around these records
+    /// might drop the metadata, and the cache would then take the value for one of its own.
     pub(super) fn readable_in(self, scope: &Scope) -> Result<Self, Reason> {
         match &self {
             Self::Filled { metadata, .. } if !metadata.is_empty() && !scope.uses_metadata() => {

@@ -104,7 +104,8 @@ impl Outbox {
         Failovers(self.failovers.load(SeqCst))
     }
 
-    /// Tells whether that has made the whole namespace pending.
+    /// Adds `subjects` for retry. Tells whether they have overflowed, so that the whole namespace is
+    /// now pending.
     pub(super) fn enqueue(&self, invalidator: &Invalidator, subjects: &[Subject<'_>]) -> bool {
         let mut books = self.books.lock();
         self.has_pending.store(true, SeqCst);

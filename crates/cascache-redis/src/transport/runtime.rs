@@ -148,7 +148,7 @@ impl Timekeeper {
     }
 }
 
-/// The tick.
+/// The timer thread calls this at each tick.
 impl Wake for Timekeeper {
     fn wake(self: Arc<Self>) {
         self.is_ticking.store(false, SeqCst);

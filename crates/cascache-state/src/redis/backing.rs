@@ -28,8 +28,8 @@ pub enum Mode {
 /// That rests on receipts kept in Redis, so run it with `maxmemory-policy noeviction`.
 ///
 /// ```
-/// # use cascache_state::{Backing, Mode, Options, RedisCounters};
-/// # fn example(redis: &cascache_redis::Redis) -> Result<(), cascache_core::Error> {
+/// # use cascache::state::{Backing, Mode, Options, RedisCounters};
+/// # fn example(redis: &cascache::Redis) -> Result<(), cascache::Error> {
 /// let backing = Backing::new(redis, "views").mode(Mode::MemoryAuthoritative);
 /// let views = RedisCounters::<i64>::new(backing, Options::new())?;
 /// # Ok(()) }

@@ -23,8 +23,8 @@ use crate::{Number, Options};
 /// wait for Redis also if it fails.
 ///
 /// ```
-/// # use cascache_state::{Backing, Options, RedisCounters};
-/// # async fn example(redis: &cascache_redis::Redis) -> Result<(), cascache_core::Error> {
+/// # use cascache::state::{Backing, Options, RedisCounters};
+/// # async fn example(redis: &cascache::Redis) -> Result<(), cascache::Error> {
 /// let tickets = RedisCounters::<i64>::new(Backing::new(redis, "ticket"), Options::new())?;
 /// let mine = tickets.increment("counter-3", 1).await?;
 /// # Ok(()) }

@@ -22,8 +22,8 @@ use crate::{Added, Admission, Expiry, Options};
 /// wait for Redis also if it fails.
 ///
 /// ```
-/// # use cascache_state::{Backing, Options, RedisMemberSets};
-/// # async fn example(redis: &cascache_redis::Redis) -> Result<(), cascache_core::Error> {
+/// # use cascache::state::{Backing, Options, RedisMemberSets};
+/// # async fn example(redis: &cascache::Redis) -> Result<(), cascache::Error> {
 /// let devices = RedisMemberSets::new(Backing::new(redis, "device"), Options::new())?;
 /// if !devices.admit("ada", "tablet", 3).await?.admitted {
 ///     println!("sign out somewhere else first");

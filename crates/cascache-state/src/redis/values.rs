@@ -23,9 +23,9 @@ const MAX_VALUE_SIZE: usize = 16 << 20;
 /// wait for Redis also if it fails. A value is encoded when it is sent, into at most 16 MiB.
 ///
 /// ```
-/// # use cascache_codecs::Json;
-/// # use cascache_state::{Backing, Options, RedisValues};
-/// # async fn example(redis: &cascache_redis::Redis) -> Result<(), cascache_core::Error> {
+/// # use cascache::codec::Json;
+/// # use cascache::state::{Backing, Options, RedisValues};
+/// # async fn example(redis: &cascache::Redis) -> Result<(), cascache::Error> {
 /// let claims = RedisValues::new(Backing::new(redis, "coupon"), Json, Options::new())?;
 /// if claims.set_if_absent("welcome-42", String::from("ada")).await? {
 ///     println!("first, among all processes");

@@ -1,9 +1,9 @@
 //! The client on redis-rs 1.
 //!
 //! ```no_run
-//! use cascache_redis::{Redis, client::redis_v1::RedisRs};
+//! use cascache::{Redis, client::redis_v1::RedisRs};
 //!
-//! # async fn example() -> Result<(), cascache_core::Error> {
+//! # async fn example() -> Result<(), cascache::Error> {
 //! let redis = Redis::builder("redis://127.0.0.1:6379").client(RedisRs::new()).connect().await?;
 //! # Ok(()) }
 //! ```

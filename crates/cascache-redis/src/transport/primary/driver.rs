@@ -151,7 +151,7 @@ impl Driver {
         if is_reconnect {
             trace(&self.address, ConnectionEvent::ConnectionRegained);
             self.context.reconnected();
-            // With no stamp to go by, any new socket may lead to another server.
+            // With stamps turned off, a failover cannot be seen, so each reconnect counts as one.
             if stamp == Stamp::ANY {
                 (self.context.on_failover)();
             }

@@ -50,7 +50,7 @@ pub(super) struct Window {
     /// When the oldest was sent, if nothing was ahead of it.
     timed: Option<Instant>,
     is_short_link: bool,
-    /// Whether the last pipeline had company, or several callers.
+    /// Whether the last pipeline had several callers, or was sent while another was in flight.
     is_crowded: bool,
     silent_ticks: u32,
 }
@@ -79,7 +79,8 @@ impl Window {
         }
     }
 
-    /// Not only the oldest pipeline can be the cause of a silence: its probe may follow later ones.
+    /// The most reads in any pipeline in flight. A large reply to a later one can hold up the oldest
+    /// too, whose probe may have been sent after it.
     pub(super) fn most_reads(&self) -> usize {
         self.in_flight.iter().map(|load| load.reads).fold(1, usize::max)
     }

@@ -12,7 +12,7 @@ pub(super) const BYTES_PER_WEIGHT: usize = 1_024;
 
 const UNKNOWN: usize = usize::MAX;
 const GUESS_IF_UNKNOWN: usize = 128 << 10;
-/// How many keys the estimate so far counts for, against those of a new reply.
+/// When a reply is averaged in, the old estimate weighs as much as this many of its keys.
 const MEMORY: usize = 4;
 
 /// The mean size of one cache's recent values.
@@ -36,7 +36,7 @@ impl SizeEstimate {
         let mean = match self.0.load(Relaxed) {
             _ if keys == 0 => return,
             UNKNOWN => bytes / keys,
-            // It would not change the weight, and callers on other cores are reading it.
+            // A small value would not change the weight, so spare other cores the write.
             mean if mean < BYTES_PER_WEIGHT && bytes < keys * BYTES_PER_WEIGHT => return,
             mean => (mean * MEMORY + bytes) / (MEMORY + keys),
         };

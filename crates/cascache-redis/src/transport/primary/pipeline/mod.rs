@@ -29,7 +29,7 @@ pub(super) struct Peer {
     pub(super) link: Token,
 }
 
-/// What decides how commands may be saved.
+/// Which ways of merging commands the server allows.
 #[derive(Clone, Copy)]
 pub(super) struct Shortcuts {
     pub(super) is_cluster: bool,
@@ -153,7 +153,8 @@ impl Pipeline {
         }
     }
 
-    /// The same, after a reply to this many `reads` was too large to wait for.
+    /// Sends every call again, in smaller parts, since a reply to this many `reads` was too large to
+    /// wait for.
     pub(super) fn retry_in_parts(mut self, reads: usize, error: &Error) {
         let weight = (MAX_WEIGHT * PARTS / reads).min(MAX_WEIGHT) as u16;
         for request in &mut self.requests {
@@ -166,7 +167,7 @@ impl Pipeline {
     }
 }
 
-/// Calls that repeat another add nothing to it.
+/// What these requests ask of the link. A call that repeats another is not sent, and does not count.
 fn load_of(requests: &[Request], places: &[Place]) -> Load {
     let mut load = Load { requests: requests.len(), weight: 0, reads: 0 };
     let mut places = places.iter();
