@@ -9,7 +9,6 @@ use foldhash::{HashMap, HashMapExt};
 use smol_str::SmolStr;
 use tokio::sync::oneshot;
 
-use super::deque::Deque;
 use super::kind::Kind;
 
 /// What an atomic change answered: yes or no, and a number.
@@ -58,7 +57,7 @@ impl<K: Kind> Job<K> {
 
 /// The jobs of one key.
 struct Queue<K: Kind> {
-    jobs: Deque<Job<K>>,
+    jobs: VecDeque<Job<K>>,
     /// The place of the write to each [part](Kind::part), among the jobs at the back that have one.
     parts: HashMap<String, usize>,
 }
@@ -106,7 +105,7 @@ impl<K: Kind> Lane<K> {
     fn queue(&mut self, key: SmolStr) -> &mut Queue<K> {
         self.queues.entry(key).or_insert_with_key(|key| {
             self.turns.push_back(key.clone());
-            Queue { jobs: Deque::new(), parts: HashMap::new() }
+            Queue { jobs: VecDeque::new(), parts: HashMap::new() }
         })
     }
 
@@ -143,7 +142,7 @@ impl<K: Kind> Lane<K> {
         {
             let taken = iter::from_fn(|| queued.pop_front()).take(limit - jobs.len());
             jobs.extend(taken.filter(Job::is_wanted).map(|job| (key.clone(), job)));
-            if queued.back().is_some() {
+            if !queued.is_empty() {
                 self.queue(key).jobs = queued;
             }
         }

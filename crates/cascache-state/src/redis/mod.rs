@@ -8,7 +8,6 @@ mod backing;
 mod batch;
 mod closing;
 mod counters;
-mod deque;
 mod engine;
 mod handle;
 mod kind;
