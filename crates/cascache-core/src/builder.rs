@@ -185,11 +185,13 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
         self
     }
 
-    /// How long a shared load may run before the longest waiter starts its own beside it: 1 s by
-    /// default. More follow at doubling intervals, and nobody waits longer than 15 times this. The
-    /// first result serves them all. Make it longer than a healthy load takes.
+    /// How long a shared load may run before the longest waiter starts its own beside it. More follow
+    /// at doubling intervals, and nobody waits longer than 15 times this. The first result serves them
+    /// all.
+    ///
+    /// By default it is twice as long as this cache's slowest recent load, from 1 s to 10 s.
     pub fn hedge_after(mut self, time: Duration) -> Self {
-        self.settings.hedge_after = time;
+        self.settings.hedge_after = Some(time);
         self
     }
 
@@ -284,8 +286,9 @@ impl<V: Clone + Send + Sync + 'static> Builder<V> {
     pub fn build(mut self, store: impl IntoStore<V>) -> Result<Cache<V>, Error> {
         check_namespace(&self.namespace)?;
         Ttl::from_option("ttl", self.settings.ttl)?;
-        self.settings.hedge_after =
-            Ttl::from_option("hedge_after", self.settings.hedge_after)?.as_duration();
+        if let Some(time) = &mut self.settings.hedge_after {
+            *time = Ttl::from_option("hedge_after", *time)?.as_duration();
+        }
         let hold_ttl = Ttl::from_option("hold_ttl", self.hold_ttl)?;
         if !(0.0..1.0).contains(&self.expiry.jitter) {
             return Err(Error::bad_option("ttl_jitter", "must be at least 0 and below 1"));

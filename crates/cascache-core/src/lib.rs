@@ -28,6 +28,7 @@
 pub mod backend;
 pub mod hooks;
 
+mod allowance;
 mod audit;
 mod builder;
 mod cache;
@@ -43,11 +44,13 @@ mod flight;
 mod follow;
 mod future;
 mod key;
+mod load_times;
 mod local;
 mod metadata;
 mod open_writes;
 mod outcome;
 mod saved;
+mod scoped;
 mod stats;
 mod store;
 mod sync;
@@ -85,6 +88,7 @@ pub use version::Version;
 /// Shared by the cascache crates, which are pinned to each other. Not part of the API.
 #[doc(hidden)]
 pub mod internal {
+    pub use crate::allowance::{Meter, take_wait_for_load, unmetered};
     pub use crate::backend::cursor::{Bid, CursorStore, Duty, Seat};
     pub use crate::clock::{SystemClock, nanos};
     pub use crate::derived::SourceList;

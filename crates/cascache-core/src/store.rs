@@ -90,6 +90,14 @@ pub trait Store<V>: Send + Sync + 'static {
     /// Deletes versions, and the values under them.
     fn revoke<'a>(&'a self, what: Revocation<'a>) -> BoxFuture<'a, Result<(), Error>>;
 
+    /// Deletes these versions and reads their keys for a load, if it can do both in one step.
+    fn retire_and_read<'a>(
+        &'a self,
+        _versions: &'a [(&'a str, Token)],
+    ) -> Option<BoxFuture<'a, Vec<Found<V>>>> {
+        None
+    }
+
     /// Hears that the loads under these versions ended with nothing stored.
     fn abandon(&self, _loads: &[(&str, Token)]) {}
 

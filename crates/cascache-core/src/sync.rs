@@ -1,4 +1,4 @@
-//! Locks. Unit tests swap in shuttle's, so that it explores the real code.
+//! Locks and thread-locals. Unit tests swap in shuttle's, so that it explores the real code.
 //!
 //! Poisoning is ignored: only user code (a `Clone`, a `Drop`, a weigher) can panic under a lock,
 //! and that must not take the cache down.
@@ -6,10 +6,14 @@
 #[cfg(not(test))]
 use std::sync as imp;
 use std::sync::PoisonError;
+#[cfg(not(test))]
+pub(crate) use std::{thread::LocalKey, thread_local};
 
 pub(crate) use imp::atomic::{AtomicU32, AtomicU64};
 #[cfg(test)]
 use shuttle::sync as imp;
+#[cfg(test)]
+pub(crate) use shuttle::{thread::LocalKey, thread_local};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::version::Token;

@@ -26,12 +26,17 @@ impl Table {
         self.markdown += &line;
     }
 
+    /// Prints how the last row stands to a goal. That is no part of the table.
+    pub(crate) fn goal(&self, goal: &str, is_met: bool) {
+        println!("    goal: {goal}, {}", if is_met { "met" } else { "MISSED" });
+    }
+
     pub(crate) fn into_markdown(self) -> String {
         self.markdown
     }
 }
 
-pub(crate) fn doc(file: &str) -> PathBuf {
+fn doc(file: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join("../../docs").join(file)
 }
 

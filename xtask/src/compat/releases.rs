@@ -40,4 +40,9 @@ pub(super) const OUTDATED_TESTS: &[OutdatedTest] = &[
         releases: &["d32e035", "7c5d4bb"],
         reason: "the same, since on a store in memory its aborted writer is not dropped before it ends",
     },
+    OutdatedTest {
+        name: "a_derived_hit_takes_two_round_trips_and_on_near_none",
+        releases: &["7c5d4bb"],
+        reason: "a hit that the process has seen before now takes one",
+    },
 ];

@@ -58,6 +58,17 @@ pub trait KeyMutator: GenStore {
         let _ = (scope, versions);
         Box::pin(async { Ok(()) })
     }
+
+    /// Deletes each version that is still current and then reads its key under [`Intent::Load`], if it
+    /// can do both in one step.
+    #[doc(hidden)]
+    fn retire_and_read<'a>(
+        &'a self,
+        _scope: &'a Scope,
+        _versions: &'a [(&'a str, Token)],
+    ) -> Option<BoxFuture<'a, Vec<Found<Bytes>>>> {
+        None
+    }
 }
 
 /// What a reader will do about a miss.

@@ -9,10 +9,12 @@ use super::{BoxFuture, CostInput, Token, Ttl};
 use crate::clock::SystemClock;
 use crate::hooks::{Event, EventKind, Hooks, Reason};
 use crate::key::KeySpace;
+use crate::load_times::LoadTimes;
 use crate::stats::{Counter, StatCounters};
 use crate::sync::Mutex;
 use crate::{Bytes, Clock, Codec, Error, ErrorKind};
 
+const LEAST_HEDGE_AFTER: Duration = Duration::from_secs(1);
 /// How many namespaces a cache reports its loaders to read untracked, at most.
 const MAX_UNTRACKED: usize = 256;
 
@@ -21,7 +23,8 @@ type CostFn = Box<dyn Fn(&CostInput<'_>) -> u64 + Send + Sync>;
 /// The builder's options that stores need.
 pub(crate) struct Settings {
     pub(crate) ttl: Duration,
-    pub(crate) hedge_after: Duration,
+    /// `None` to follow the times of loads.
+    pub(crate) hedge_after: Option<Duration>,
     pub(crate) schema: u32,
     /// The digest of the declared sources, if there are any.
     pub(crate) declaration: Option<u64>,
@@ -36,7 +39,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             ttl: Duration::from_secs(600),
-            hedge_after: Duration::from_secs(1),
+            hedge_after: None,
             schema: 0,
             declaration: None,
             max_value_size: 16 << 20,
@@ -58,6 +61,7 @@ struct Inner {
     settings: Settings,
     plain_metadata: Bytes,
     counters: StatCounters,
+    load_times: LoadTimes,
     /// The namespaces that its loaders have been reported to read untracked.
     untracked: Mutex<HashSet<String>>,
 }
@@ -84,6 +88,7 @@ impl Scope {
             settings,
             plain_metadata,
             counters: StatCounters::default(),
+            load_times: LoadTimes::default(),
             untracked: Mutex::default(),
         }))
     }
@@ -178,6 +183,20 @@ impl Scope {
         !known.contains(source.namespace())
             && known.len() < MAX_UNTRACKED
             && known.insert(source.namespace().to_owned())
+    }
+
+    /// How long a load is worth waiting for, going by the recent ones, and at `least`.
+    #[doc(hidden)]
+    pub fn patience(&self, least: Duration) -> Duration {
+        self.0.load_times.patience(least)
+    }
+
+    pub(crate) fn observe_load(&self, took: Duration) {
+        self.0.load_times.observe(took);
+    }
+
+    pub(crate) fn hedge_after(&self) -> Duration {
+        self.0.settings.hedge_after.unwrap_or_else(|| self.patience(LEAST_HEDGE_AFTER))
     }
 
     pub(crate) fn default_ttl(&self) -> Ttl {

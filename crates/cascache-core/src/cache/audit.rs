@@ -1,10 +1,12 @@
 //! Auditing hits: comparing them with a load, and reporting those that stay different.
 
+use std::pin::pin;
 use std::time::Duration;
 
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Core;
+use crate::allowance::unmetered;
 use crate::audit::{Fingerprint, Sample};
 use crate::backend::{Found, Hit, Intent, Revocation};
 use crate::follow::Gates;
@@ -75,7 +77,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         }
         if !stale.is_empty() {
             // A failure has its own event.
-            let _ = self.revoke(Revocation::Keys(&stale)).await;
+            let _ = unmetered(pin!(self.revoke(Revocation::Keys(&stale)))).await;
         }
     }
 

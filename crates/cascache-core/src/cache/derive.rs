@@ -97,7 +97,7 @@ impl Sources {
         Fut: Future<Output = Result<V, E>>,
     {
         let reader = self.reader_of(&cache.0);
-        Box::pin(cache.0.get_or_load(key, LoaderKind::Plain, |_| loader(), reader)).await
+        cache.0.get_or_load(key, LoaderKind::Plain, |_| loader(), reader).await
     }
 
     /// [`Cache::get_or_load_many`], with each key as a source. `loader` is called at most once.
@@ -206,7 +206,9 @@ impl Sources {
         K: Key + ?Sized,
     {
         let dependents = nesting::dependents_of(&cache.0.scope, Some(&self.0));
-        Box::pin(cache.0.record_version(KeyText::new().of(key), &dependents)).await;
+        let mut text = KeyText::new();
+        let record = Box::pin(cache.0.record_version(text.of(key), &dependents));
+        dependents.account().pay_for(record).await;
     }
 
     fn reader_of<V: Clone + Send + Sync + 'static>(&self, source: &Core<V>) -> Reader {
@@ -231,7 +233,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         Fut: Future<Output = Result<V, E>>,
     {
         let loader = |recorder: &Arc<Recorder>| loader(Sources(Arc::clone(recorder)));
-        Box::pin(self.get_or_load(key, LoaderKind::Deriving, loader, reader))
+        self.get_or_load(key, LoaderKind::Deriving, loader, reader)
     }
 
     async fn record_version(&self, key: &str, dependents: &Dependents) {

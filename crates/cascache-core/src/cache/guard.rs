@@ -1,10 +1,12 @@
 //! Read guards: the user's own check of a hit.
 
 use std::collections::HashSet;
+use std::pin::pin;
 
 use futures_util::{StreamExt, stream};
 
 use super::Core;
+use crate::allowance::unmetered;
 use crate::backend::{BoxFuture, Found, Intent, Revocation};
 use crate::error::BoxError;
 use crate::hooks::{EventKind, Reason};
@@ -83,7 +85,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
 
         let scope = &self.scope;
         let store = &self.store;
-        let verdicts = self.guards.judge(hits, keys.len()).await;
+        let verdicts = unmetered(pin!(self.guards.judge(hits, keys.len()))).await;
         let mut rejected = Vec::new();
         let mut versions = Vec::new();
         for ((place, token), verdict) in places.into_iter().zip(verdicts) {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use super::misses::{Misses, Need};
 use super::{Core, only};
+use crate::allowance::unmetered;
 use crate::audit::Sample;
 use crate::backend::{Found, Hit, Intent};
 use crate::derived::{Dependents, LoaderKind, Purpose, Recorder, nesting};
@@ -61,8 +62,7 @@ impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
             return Ok(value);
         }
         let reader = self.0.reader(sample, None);
-        // Boxed, so that a local hit does not pay for the size of the slow path.
-        Box::pin(self.0.get_or_load(key, LoaderKind::Plain, |_| loader(), reader)).await
+        self.0.get_or_load(key, LoaderKind::Plain, |_| loader(), reader).await
     }
 }
 
@@ -74,7 +74,22 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         Reader { dependents, sample }
     }
 
-    pub(super) async fn get_or_load<K: Key + ?Sized, E, Fut>(
+    pub(super) fn get_or_load<K: Key + ?Sized, E, Fut>(
+        &self,
+        key: &K,
+        kind: LoaderKind,
+        loader: impl FnOnce(&Arc<Recorder>) -> Fut,
+        reader: Reader,
+    ) -> impl Future<Output = Result<V, E>>
+    where
+        Fut: Future<Output = Result<V, E>>,
+    {
+        let account = reader.dependents.account();
+        // Boxed, so that a local hit does not pay for the size of the slow path.
+        account.pay_for(Box::pin(self.find_or_load(key, kind, loader, reader)))
+    }
+
+    async fn find_or_load<K: Key + ?Sized, E, Fut>(
         &self,
         key: &K,
         kind: LoaderKind,
@@ -91,9 +106,9 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
             Found::Hit(hit) if reader.sample == Sample::Spared => hit.value,
             Found::Hit(hit) => self.audit_one(key, hit, kind, loader).await,
             miss => {
-                let mut misses = Misses::new(self, Need::Value, &reader.dependents);
+                let mut misses = Misses::new(self, Need::Value, kind, &reader.dependents);
                 misses.add(0, key, &miss, fills, self.scope.now());
-                self.share_or_load(key, misses, kind, loader).await?
+                self.share_or_load(key, misses, loader).await?
             }
         };
         self.pass_on_ttl(&value, &reader.dependents);
@@ -105,7 +120,6 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         &self,
         key: &str,
         mut misses: Misses<'_, V>,
-        kind: LoaderKind,
         loader: impl FnOnce(&Arc<Recorder>) -> Fut,
     ) -> Result<V, E>
     where
@@ -117,7 +131,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
             return Ok(value);
         }
 
-        let recorder = misses.recorder(kind);
+        let recorder = misses.recorder();
         let load = self.run_loader(&[key], &recorder, loader, || misses.give_up_claims()).await;
         let value = load.inspect_err(|_| misses.fail())?;
         misses.complete(&[Some(&value)], &recorder).await;
@@ -157,6 +171,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
     {
         self.scope.count(Counter::Load, keys.len());
         let watch = self.scope.watch(OperationKind::Load, keys.iter().copied());
+        let began = self.scope.now();
         let mut load = pin!(nesting::within(Some(recorder), || loader(recorder)));
         let load = poll_fn(|context| {
             let polled = nesting::within(Some(recorder), || load.as_mut().poll(context));
@@ -165,11 +180,15 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
             }
             polled
         });
-        watch.run(pin!(load), Result::is_ok).await
+        let loaded = watch.run(pin!(unmetered(load)), Result::is_ok).await;
+        if loaded.is_ok() {
+            self.scope.observe_load(self.scope.now().saturating_sub(began));
+        }
+        loaded
     }
 
-    /// Looks `keys` up for a caller who will load what is missing. A key whose load can be neither
-    /// shared nor stored is answered as held.
+    /// Looks `keys` up for a caller who will load what is missing. A key whose load cannot be
+    /// stored is answered as held.
     pub(super) async fn lookup_to_load(
         &self,
         keys: &[&str],
@@ -177,8 +196,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         dependents: &Dependents,
     ) -> Vec<Found<V>> {
         dependents.open_read(&self.scope);
-        // What a plain loader returns has no list of sources, so a cache with sources has no use for it.
-        let is_storable = kind == LoaderKind::Deriving || !self.scope.has_sources();
+        let is_storable = self.has_use_for(kind);
         let intent = if is_storable { Intent::Load } else { Intent::Get };
         let mut answers = if self.is_serving() && keys.iter().all(|key| check_key(key).is_ok()) {
             self.lookup(keys, intent).await

@@ -73,7 +73,22 @@ type Audited<'a, V> = Vec<(usize, AuditedHit<'a, V>)>;
 
 impl<V: Clone + Send + Sync + 'static> Core<V> {
     /// `loader` answers `None` if it is called more often than `need` allows.
-    pub(super) async fn get_or_load_many<K: Key + ?Sized, E, Fut, Rows>(
+    pub(super) fn get_or_load_many<K: Key + ?Sized, E, Fut, Rows>(
+        &self,
+        list: KeyList<'_, K>,
+        need: Need,
+        loader: impl FnMut(Vec<K::Owned>) -> Option<Fut>,
+        reader: Reader,
+    ) -> impl Future<Output = Result<HashMap<K::Owned, V>, E>>
+    where
+        Fut: Future<Output = Result<Rows, E>>,
+        Rows: IntoIterator<Item = (K::Owned, V)>,
+    {
+        let account = reader.dependents.account();
+        account.pay_for(Box::pin(self.find_or_load_many(list, need, loader, reader)))
+    }
+
+    async fn find_or_load_many<K: Key + ?Sized, E, Fut, Rows>(
         &self,
         list: KeyList<'_, K>,
         need: Need,
@@ -89,7 +104,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         let answers = self.lookup_to_load(texts, LoaderKind::Plain, &reader.dependents).await;
 
         let mut gathered = Gathered { list: &list, values: HashMap::with_capacity(texts.len()) };
-        let mut misses = Misses::new(self, need, &reader.dependents);
+        let mut misses = Misses::new(self, need, LoaderKind::Plain, &reader.dependents);
         let mut audited = Audited::new();
         let now = self.scope.now();
         for (place, found) in answers.into_iter().enumerate() {
@@ -107,7 +122,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
             let along = if need == Need::RowsInOneCall { mem::take(&mut audited) } else { vec![] };
             let missed = misses.places_to_load();
             let places: Vec<_> = missed.iter().copied().chain(places_of(&along)).collect();
-            let recorder = misses.recorder(LoaderKind::Plain);
+            let recorder = misses.recorder();
             let rows = self.load_rows(&list, texts, &places, &recorder, &mut loader).await;
             let mut rows = rows.inspect_err(|_| misses.fail())?;
 

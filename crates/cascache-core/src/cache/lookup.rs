@@ -46,10 +46,11 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         if keys.is_empty() || !self.enabled || !self.pass_gates().await {
             return keys.iter().map(|_| Found::Miss(None)).collect();
         }
-        let mut answers = self.fetch(keys, intent).await;
-        if self.scope.has_sources() {
-            Box::pin(self.check_sources(keys, &mut answers, intent)).await;
-        }
+        let mut answers = if self.scope.has_sources() {
+            Box::pin(self.fetch_derived(keys, intent)).await
+        } else {
+            self.fetch(keys, intent).await
+        };
         if !self.guards.is_empty() {
             let claims = Claims::among(self, keys, &answers, intent);
             Box::pin(self.guard(keys, &mut answers, intent)).await;
@@ -60,7 +61,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
 
     /// Asks the store. Only a read that has to wait is watched, so that hits in memory pay nothing for
     /// the hooks.
-    async fn fetch(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
+    pub(super) async fn fetch(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
         let mut read = self.store.read(keys, intent);
         if self.scope.settings().hooks.is_empty() {
             return read.await;
@@ -96,13 +97,18 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
 }
 
 /// The claims that a read has made. If it is cancelled before it can pass them on, it gives them up.
-struct Claims<'a, V: 'static> {
+pub(super) struct Claims<'a, V: 'static> {
     core: &'a Core<V>,
     versions: Vec<(&'a str, Token)>,
 }
 
 impl<'a, V> Claims<'a, V> {
-    fn among(core: &'a Core<V>, keys: &[&'a str], answers: &[Found<V>], intent: Intent) -> Self {
+    pub(super) fn among(
+        core: &'a Core<V>,
+        keys: &[&'a str],
+        answers: &[Found<V>],
+        intent: Intent,
+    ) -> Self {
         let claim = |(key, found): (&&'a str, &Found<V>)| match found {
             Found::Miss(Some(token)) if intent == Intent::Load => Some((*key, *token)),
             _ => None,
@@ -110,7 +116,7 @@ impl<'a, V> Claims<'a, V> {
         Self { core, versions: keys.iter().zip(answers).filter_map(claim).collect() }
     }
 
-    fn pass_on(mut self) {
+    pub(super) fn pass_on(mut self) {
         self.versions.clear();
     }
 }

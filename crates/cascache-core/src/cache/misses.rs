@@ -15,6 +15,7 @@ use crate::derived::{
     Audience, Basis, Dependents, Freshness, LoaderKind, Purpose, Recorder, Unstorable,
 };
 use crate::flight::{Began, Caller, FillCount, Turn};
+use crate::key::check_key;
 use crate::open_writes::Lookout;
 use crate::stats::Counter;
 use crate::{Bytes, WriteOutcome};
@@ -42,6 +43,7 @@ pub(super) struct Loaded<V> {
 pub(super) struct Misses<'a, V: 'static> {
     core: &'a Core<V>,
     need: Need,
+    kind: LoaderKind,
     dependents: &'a Dependents,
     waiting: Vec<Miss<'a, V>>,
     /// The keys that are this caller's to load now.
@@ -70,10 +72,16 @@ impl<V> Miss<'_, V> {
 }
 
 impl<'a, V> Misses<'a, V> {
-    pub(super) fn new(core: &'a Core<V>, need: Need, dependents: &'a Dependents) -> Self {
+    pub(super) fn new(
+        core: &'a Core<V>,
+        need: Need,
+        kind: LoaderKind,
+        dependents: &'a Dependents,
+    ) -> Self {
         Self {
             core,
             need,
+            kind,
             dependents,
             waiting: Default::default(),
             loading: Default::default(),
@@ -101,11 +109,16 @@ impl<'a, V> Misses<'a, V> {
             }
             Found::Miss(version) => Some(self.core.flights.join(key, *version, now)),
             Found::Failed(_) => Some(self.core.flights.join(key, None, now)),
+            Found::Held if self.may_share(key) => Some(self.core.flights.join(key, None, now)),
             Found::Held | Found::Hit(_) => None,
         };
         let has_turn = caller.as_ref().is_none_or(Caller::is_loading);
         let miss = Miss { place, key, caller, fills, lookout };
         if has_turn { self.loading.push(miss) } else { self.waiting.push(miss) }
+    }
+
+    fn may_share(&self, key: &str) -> bool {
+        self.core.is_serving() && self.core.has_use_for(self.kind) && check_key(key).is_ok()
     }
 
     pub(super) fn places_to_load(&self) -> Vec<usize> {
@@ -164,8 +177,8 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
     }
 
     /// The recorder for a load of this caller's.
-    pub(super) fn recorder(&self, kind: LoaderKind) -> Arc<Recorder> {
-        Recorder::new(self.core.sourced(), kind, Purpose::Load(self.dependents.clone()))
+    pub(super) fn recorder(&self) -> Arc<Recorder> {
+        Recorder::new(self.core.sourced(), self.kind, Purpose::Load(self.dependents.clone()))
     }
 
     /// Passes on the `values` that this caller has loaded, as far as their `recorder` allows.
@@ -217,6 +230,9 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
             let is_stored = outcome == Some(WriteOutcome::Stored);
             if is_stored {
                 core.flights.count_fill(miss.key);
+                if let (Some(known), Some(basis)) = (&core.known_sources, basis) {
+                    known.remember(miss.key, &basis.metadata);
+                }
                 self.record_stored(&miss);
             }
             if let Some(caller) = &mut miss.caller {

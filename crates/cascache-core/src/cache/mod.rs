@@ -44,7 +44,7 @@ use self::guard::Guards;
 use self::misses::Loaded;
 use crate::audit::Audit;
 use crate::backend::{Scope, Ttl};
-use crate::derived::Declared;
+use crate::derived::{Declared, KnownSources, LoaderKind};
 use crate::erased::AnyCache;
 use crate::flight::Flights;
 use crate::follow::{Followable, FollowingCache, Gate, Gates};
@@ -104,6 +104,8 @@ struct Core<V> {
     expiry: TtlPolicy<V>,
     guards: Guards<V>,
     sources: Declared,
+    /// Only where the sources of a value cost a round trip to learn.
+    known_sources: Option<KnownSources>,
     audit: Option<Box<Audit<V>>>,
     writes: Arc<OpenWrites>,
     /// Set before `build` returns, unless there are none.
@@ -126,6 +128,7 @@ impl<V: Clone + Send + Sync + 'static> Cache<V> {
         let flights = Box::new(Box::new(Flights::new(scope.clone())));
         let is_plain = guards.is_empty() && sources.is_empty();
         let core = Core {
+            known_sources: (store.is_shared() && scope.has_sources()).then(KnownSources::new),
             writes: OpenWrites::of(store.id(), scope.namespace()),
             store,
             scope,
@@ -304,6 +307,11 @@ impl<V> Core<V> {
             Some(gates) => gates.pass().await,
             None => true,
         }
+    }
+
+    /// What a plain loader returns has no list of sources, so a cache with sources cannot use it.
+    fn has_use_for(&self, kind: LoaderKind) -> bool {
+        kind == LoaderKind::Deriving || !self.scope.has_sources()
     }
 
     fn check_open(&self) -> Result<(), Error> {

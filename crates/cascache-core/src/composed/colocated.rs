@@ -64,9 +64,15 @@ struct ColocatedStore<V, C> {
 }
 
 impl<V: Send + Sync + 'static, C: Codec<V>> ColocatedStore<V, C> {
-    async fn read_values(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
+    /// Decodes the records that `read` finds for `keys`.
+    async fn decode(
+        &self,
+        keys: &[&str],
+        intent: Intent,
+        read: BoxFuture<'_, Vec<Found<Bytes>>>,
+    ) -> Vec<Found<V>> {
         let scope = &self.scope;
-        let records = match one_each(self.records.read(scope, keys, intent).await, keys) {
+        let records = match one_each(read.await, keys) {
             Ok(records) => records,
             Err(error) => return keys.iter().map(|_| Found::Failed(error.clone())).collect(),
         };
@@ -127,7 +133,16 @@ impl<V: Send + Sync + 'static, C: Codec<V>> ColocatedStore<V, C> {
 
 impl<V: Send + Sync + 'static, C: Codec<V>> Store<V> for ColocatedStore<V, C> {
     fn read<'a>(&'a self, keys: &'a [&'a str], intent: Intent) -> BoxFuture<'a, Vec<Found<V>>> {
-        Box::pin(self.read_values(keys, intent))
+        Box::pin(self.decode(keys, intent, self.records.read(&self.scope, keys, intent)))
+    }
+
+    fn retire_and_read<'a>(
+        &'a self,
+        versions: &'a [(&'a str, Token)],
+    ) -> Option<BoxFuture<'a, Vec<Found<V>>>> {
+        let read = self.records.retire_and_read(&self.scope, versions)?;
+        let keys: Vec<_> = versions.iter().map(|(key, _)| *key).collect();
+        Some(Box::pin(async move { self.decode(&keys, Intent::Load, read).await }))
     }
 
     fn levels(&self) -> Levels {

@@ -8,10 +8,12 @@
 //! | `notes` | the versions that it has read |
 //! | `nesting` | finding the loader that a read is made in |
 //! | `check` | comparing the versions with the stores' at each read |
+//! | `known` | starting that check before the value has come |
 //! | `list` | the shortcut that spares a hit in process memory those lookups |
 
 mod check;
 mod declared;
+mod known;
 mod list;
 pub(crate) mod nesting;
 mod notes;
@@ -19,6 +21,7 @@ mod recorder;
 
 pub(crate) use check::Freshness;
 pub(crate) use declared::{Declared, Sourced};
+pub(crate) use known::KnownSources;
 pub use list::SourceList;
 pub(crate) use notes::{Basis, Unstorable};
 pub(crate) use recorder::{Audience, Dependents, LoaderKind, Purpose, Recorder};

@@ -1,7 +1,7 @@
 //! Reads that a loader makes without its `Sources`.
 //!
 //! While a loader is being polled, its thread knows of it. So a read that starts then can tell whose
-//! value it goes into. The note lasts for one poll only, since loaders take turns on a thread.
+//! value it goes into.
 
 use std::cell::RefCell;
 use std::future::poll_fn;
@@ -10,8 +10,9 @@ use std::sync::Arc;
 
 use super::recorder::{Dependents, Recorder};
 use crate::backend::Scope;
+use crate::{scoped, sync};
 
-thread_local! {
+sync::thread_local! {
     /// The recorder of the innermost loader that this thread is polling.
     static INNERMOST: RefCell<Option<Arc<Recorder>>> = const { RefCell::new(None) };
 }
@@ -39,26 +40,17 @@ pub async fn untracked<F: Future>(future: F) -> F::Output {
 
 /// Runs `step` with the loader of `recorder` as the innermost one.
 pub(crate) fn within<T>(recorder: Option<&Arc<Recorder>>, step: impl FnOnce() -> T) -> T {
-    struct Restore(Option<Arc<Recorder>>);
-
-    impl Drop for Restore {
-        fn drop(&mut self) {
-            replace_innermost(self.0.take());
-        }
-    }
-
-    let _restore = Restore(replace_innermost(recorder.cloned()));
-    step()
+    scoped::lend(&INNERMOST, &mut recorder.cloned(), step)
 }
 
 #[inline]
 pub(crate) fn is_in_loader() -> bool {
-    INNERMOST.try_with(|innermost| innermost.borrow().is_some()).unwrap_or(false)
+    scoped::with(&INNERMOST, |_| ()).is_some()
 }
 
 /// The loads that depend on a read of `source` which starts now, `through` the `Sources` of one or not.
 pub(crate) fn dependents_of(source: &Scope, through: Option<&Arc<Recorder>>) -> Dependents {
-    let innermost = INNERMOST.try_with(|innermost| innermost.borrow().clone()).ok().flatten();
+    let innermost = scoped::with(&INNERMOST, |recorder| Arc::clone(recorder));
     let nested_in = innermost.filter(|it| through.is_none_or(|through| !Arc::ptr_eq(through, it)));
     let tracking = match nested_in {
         Some(recorder) if recorder.tracks(source) => Some(recorder),
@@ -69,9 +61,4 @@ pub(crate) fn dependents_of(source: &Scope, through: Option<&Arc<Recorder>>) -> 
         None => None,
     };
     through.cloned().into_iter().chain(tracking).collect()
-}
-
-/// A thread that is ending has no such note any more.
-fn replace_innermost(recorder: Option<Arc<Recorder>>) -> Option<Arc<Recorder>> {
-    INNERMOST.try_with(|innermost| innermost.replace(recorder)).ok().flatten()
 }

@@ -8,6 +8,7 @@ use smallvec::SmallVec;
 
 use super::declared::Sourced;
 use super::notes::{Basis, Notes, SeenVersion, Unstorable};
+use crate::allowance::Account;
 use crate::backend::{Found, Scope, Token, Ttl};
 use crate::hooks::EventKind;
 use crate::open_writes::OpenWrites;
@@ -39,6 +40,8 @@ pub(crate) struct Recorder {
     /// The ids of the sources that it may read.
     declared: Vec<Token>,
     notes: Mutex<Notes>,
+    /// That of its caller, which pays for the source reads too.
+    account: Option<Account>,
 }
 
 /// Who may have the result of a load.
@@ -62,7 +65,14 @@ impl Recorder {
             LoaderKind::Plain => Vec::new(),
             LoaderKind::Deriving => of.declared.ids(&scope),
         };
-        Arc::new(Self { scope, kind, purpose, declared, notes: Mutex::default() })
+        Arc::new(Self {
+            scope,
+            kind,
+            purpose,
+            declared,
+            notes: Mutex::default(),
+            account: Account::current(),
+        })
     }
 
     pub(super) fn tracks(&self, source: &Scope) -> bool {
@@ -141,6 +151,11 @@ impl Recorder {
 impl Dependents {
     pub(crate) fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// The account that pays for the read.
+    pub(crate) fn account(&self) -> Account {
+        self.0.iter().find_map(|recorder| recorder.account.clone()).unwrap_or_default()
     }
 
     pub(crate) fn include_audit(&self) -> bool {

@@ -105,7 +105,7 @@ impl<T> Flights<T> {
 
     pub(crate) fn join(&self, key: &str, version: Option<Token>, now: Duration) -> Caller<'_, T> {
         let new_flight = || {
-            let schedule = Schedule::new(self.scope.settings().hedge_after);
+            let schedule = Schedule::new(self.scope.hedge_after());
             Arc::new(Mutex::new(Flight {
                 callers: 0,
                 latest_caller: 0,

@@ -132,10 +132,12 @@ impl RedisBuilder {
         self
     }
 
-    /// How long another process's load of a key is waited for, from when that load began: 500 ms by
-    /// default. Zero never waits.
+    /// How long another process's load of a key is waited for, from when that load began. Zero never
+    /// waits. A read waits for one such load at most.
+    ///
+    /// By default it is twice as long as the cache's slowest recent load, from 500 ms to 10 s.
     pub fn load_wait(mut self, wait: Duration) -> Self {
-        self.options.load_wait = wait;
+        self.options.load_wait = Some(wait);
         self
     }
 

@@ -11,7 +11,8 @@ pub(crate) struct Options {
     pub(crate) close_timeout: Duration,
     pub(crate) max_queued_requests: usize,
     pub(crate) retry_capacity: usize,
-    pub(crate) load_wait: Duration,
+    /// `None` to follow the times of loads.
+    pub(crate) load_wait: Option<Duration>,
     pub(crate) max_load_time: Duration,
     pub(crate) stamps: Stamps,
 }
@@ -31,7 +32,7 @@ impl Default for Options {
             close_timeout: Duration::from_secs(5),
             max_queued_requests: 8_192,
             retry_capacity: 65_536,
-            load_wait: Duration::from_millis(500),
+            load_wait: None,
             max_load_time: Duration::from_secs(60),
             stamps: Stamps::Checked,
         }
@@ -48,7 +49,6 @@ impl Options {
         ] {
             *duration = Ttl::from_option(name, *duration)?.as_duration();
         }
-        self.load_wait = self.load_wait.min(self.max_load_time);
         if !(1..=1 << 24).contains(&self.max_queued_requests) {
             return Err(Error::bad_option("max_queued_requests", "must be from 1 to 16,777,216"));
         }

@@ -2,11 +2,12 @@
 //!
 //! A claim only saves work. Whatever becomes of it, reads stay correct.
 
+use std::pin::pin;
 use std::time::{Duration, Instant};
 
 use cascache_core::Error;
 use cascache_core::backend::{Scope, Token};
-use cascache_core::internal::sleep;
+use cascache_core::internal::{sleep, take_wait_for_load, unmetered};
 
 use super::format::Record;
 use super::lookup::{Seen, Via, Want};
@@ -15,77 +16,103 @@ use crate::transport::{Arg, Backoff, Op, PerCall};
 
 const FIRST_POLL: Duration = Duration::from_millis(1);
 const LONGEST_POLL: Duration = Duration::from_millis(20);
+const LEAST_LOAD_WAIT: Duration = Duration::from_millis(500);
+
+/// A load that some process has announced.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Claim {
+    /// The place of its key among those of the read.
+    at: usize,
+    version: Token,
+    claimer: Token,
+}
+
+impl Claim {
+    fn at(at: usize, seen: &Result<Seen, Error>) -> Option<Self> {
+        match seen.as_ref().ok()?.record {
+            Record::Reserved { token, claimer } => {
+                Some(Self { at, version: token, claimer: claimer? })
+            }
+            _ => None,
+        }
+    }
+}
 
 impl RedisRecords {
+    /// How a reader who will load begins. One who is likely to miss reserves at once.
+    pub(super) fn via_to_load(&self) -> Via<'static> {
+        match self.via() {
+            Via::Get if self.misses.are_frequent() => Via::GetOrReserve,
+            via => via,
+        }
+    }
+
     /// Reads each key and claims those that have no value, but first gives other processes' loads
     /// their time.
     pub(super) async fn lookup_or_claim(
         &self,
         scope: &Scope,
         keys: &[&str],
+        via: Via<'_>,
     ) -> PerCall<Result<Seen, Error>> {
         let claimer = self.router().identity(scope.id());
         let mut unfinished = Unfinished { records: self, scope, keys, claimer };
-        let via = match self.via() {
-            Via::Get if self.misses.are_frequent() => Via::GetOrReserve,
-            via => via,
-        };
         let mut seen = self.lookup(scope, keys, Want::Claim(claimer), via).await;
-        let hits = seen
-            .iter()
-            .flatten()
-            .filter(|seen| matches!(seen.record, Record::Filled { .. }))
-            .count();
+        let is_hit = |seen: &&Seen| matches!(seen.record, Record::Filled { .. });
+        let hits = seen.iter().flatten().filter(is_hit).count();
         self.misses.observe(hits, keys.len() - hits);
-        if !self.awaited(claimer, &seen).is_empty() {
-            Box::pin(self.await_other_loads(scope, keys, claimer, &mut seen)).await;
+
+        let claims = seen.iter().enumerate().filter_map(|(at, seen)| Claim::at(at, seen));
+        let claims: PerCall<_> = claims.collect();
+        // A caller with a claim of its own waits for none, or two batches could wait for each other.
+        if !claims.is_empty() && claims.iter().all(|claim| claim.claimer != claimer) {
+            let wait = self.await_other_loads(scope, keys, claimer, claims, &mut seen);
+            Box::pin(wait).await;
         }
         unfinished.keys = &[];
         seen
     }
 
+    /// Waits until each of `claims` has ended or is `load_wait` old. It waits for no claim that takes
+    /// the place of one: on a key that keeps changing, there would always be another.
     async fn await_other_loads(
         &self,
         scope: &Scope,
         keys: &[&str],
-        claimer: Token,
+        own: Token,
+        mut claims: PerCall<Claim>,
         seen: &mut [Result<Seen, Error>],
     ) {
-        // A plain GET does not tell how old a claim is, so the wait has a limit of its own.
-        let deadline = Instant::now() + self.router().options().load_wait;
-        let mut backoff = Backoff::new(FIRST_POLL, LONGEST_POLL);
-        while let places = self.awaited(claimer, seen)
-            && !places.is_empty()
-            && Instant::now() < deadline
-        {
-            sleep(backoff.pause()).await;
-            let keys: Vec<_> = places.iter().map(|at| keys[*at]).collect();
-            let again = self.lookup(scope, &keys, Want::Claim(claimer), Via::Script).await;
-            places.into_iter().zip(again).for_each(|(at, again)| seen[at] = again);
-        }
-    }
-
-    /// The places of the keys that other processes have been loading for less than `load_wait`. A
-    /// caller with a claim of its own waits for none, or two batches could wait for each other.
-    fn awaited(&self, own: Token, seen: &[Result<Seen, Error>]) -> Vec<usize> {
-        let mut places = Vec::new();
-        for (at, seen) in seen.iter().enumerate() {
-            let Ok(Seen { record: Record::Reserved { claimer: Some(claimer), .. }, remaining }) =
-                seen
-            else {
-                continue;
-            };
-            if *claimer == own {
-                return Vec::new();
-            }
+        let options = self.router().options();
+        let load_wait = options.load_wait.unwrap_or_else(|| scope.patience(LEAST_LOAD_WAIT));
+        let load_wait = load_wait.min(options.max_load_time);
+        let is_young = |seen: &Result<Seen, Error>| {
             // A claim gives its record a whole TTL, so what is gone of that is its age.
-            let age = remaining
-                .map_or(Duration::ZERO, |left| self.ttl.as_duration().saturating_sub(left));
-            if age < self.router().options().load_wait {
-                places.push(at);
-            }
+            let left = seen.as_ref().ok().and_then(|seen| seen.remaining);
+            left.map_or(Duration::ZERO, |left| self.ttl.as_duration().saturating_sub(left))
+                < load_wait
+        };
+        claims.retain(|claim| is_young(&seen[claim.at]));
+        if claims.is_empty() || !take_wait_for_load() {
+            return;
         }
-        places
+
+        // A plain GET does not tell how old a claim is, so the wait has a limit of its own.
+        let deadline = Instant::now() + load_wait;
+        let mut backoff = Backoff::new(FIRST_POLL, LONGEST_POLL);
+        while !claims.is_empty() && Instant::now() < deadline {
+            sleep(backoff.pause()).await;
+            let keys: Vec<_> = claims.iter().map(|claim| keys[claim.at]).collect();
+            let poll = pin!(self.lookup(scope, &keys, Want::Claim(own), Via::Script));
+            for (claim, again) in claims.iter().zip(unmetered(poll).await) {
+                seen[claim.at] = again;
+            }
+            let now = |claim: &Claim| Claim::at(claim.at, &seen[claim.at]);
+            if claims.iter().filter_map(now).any(|claim| claim.claimer == own) {
+                return;
+            }
+            claims.retain(|claim| now(claim) == Some(*claim) && is_young(&seen[claim.at]));
+        }
     }
 
     /// Gives up claims in the background: each on this version, or of this claimer.

@@ -25,12 +25,14 @@ pub(super) enum Want {
 
 /// The ways to read a record, from the cheapest to the surest.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Via {
+pub(super) enum Via<'a> {
     Get,
     /// It claims a key that is absent, unless it is merged with many others like it.
     GetOrReserve,
     /// Always reserves if asked to, and tells the TTL.
     Script,
+    /// The script, which first ends these versions: one for each key.
+    Retiring(&'a [(&'a str, Token)]),
 }
 
 pub(super) struct Seen {
@@ -87,7 +89,7 @@ impl RedisRecords {
         scope: &Scope,
         keys: &[&str],
         want: Want,
-        mut via: Via,
+        mut via: Via<'_>,
     ) -> PerCall<Result<Seen, Error>> {
         let mut seen: PerCall<_> = keys.iter().map(|_| Ok(Seen::NOTHING)).collect();
         // Asked before the read: afterwards, a retry might just have deleted a record that this read
@@ -102,7 +104,8 @@ impl RedisRecords {
                 break;
             }
             let ops = names(scope, open.iter().map(|at| keys[*at]))
-                .map(|name| self.read_op(name, want, via));
+                .zip(&open)
+                .map(|(name, at)| self.read_op(name, *at, want, via));
             let mut answers = self.router().read(ops, &self.sizes).await;
             let mut discards = Vec::new();
             open.retain(|&mut at| {
@@ -136,8 +139,12 @@ impl RedisRecords {
         seen
     }
 
-    fn read_op(&self, name: Bytes, want: Want, via: Via) -> Op {
+    fn read_op(&self, name: Bytes, place: usize, want: Want, via: Via<'_>) -> Op {
         let nobody = Arg::Bytes(Bytes::from_static(&[0; 8]));
+        let outdated = match via {
+            Via::Retiring(versions) => versions[place].1.into(),
+            _ => Arg::EMPTY,
+        };
         let args = match (via, want) {
             (Via::GetOrReserve, Want::Claim(owner)) => {
                 return Op::get(
@@ -146,10 +153,10 @@ impl RedisRecords {
                 );
             }
             (Via::Get | Via::GetOrReserve, _) => return Op::get(name, None),
-            (Via::Script, Want::Look) => [Arg::EMPTY, Arg::EMPTY, nobody],
-            (Via::Script, Want::Version) => [Arg::FreshVersion, self.ttl.into(), nobody],
-            (Via::Script, Want::Claim(claimer)) => {
-                [Arg::FreshVersion, self.ttl.into(), claimer.into()]
+            (_, Want::Look) => [Arg::EMPTY, Arg::EMPTY, nobody, outdated],
+            (_, Want::Version) => [Arg::FreshVersion, self.ttl.into(), nobody, outdated],
+            (_, Want::Claim(claimer)) => {
+                [Arg::FreshVersion, self.ttl.into(), claimer.into(), outdated]
             }
         };
         Op::per_key(&scripts::LOOKUP, name, args)

@@ -18,6 +18,11 @@ impl RecentMisses {
         self.0.load(Relaxed) > MOST / 2
     }
 
+    /// Makes misses count as frequent for the next few reads.
+    pub(super) fn expect_one(&self) {
+        self.0.store(MOST, Relaxed);
+    }
+
     pub(super) fn observe(&self, hits: usize, misses: usize) {
         let before = self.0.load(Relaxed);
         let after = (before + MISS * misses).saturating_sub(hits).min(MOST);

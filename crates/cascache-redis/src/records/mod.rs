@@ -33,14 +33,14 @@ use self::cursor::SharedCursor;
 pub use self::format::decode_any;
 pub use self::inspect::{Contents, InspectedSource, Inspection, Value};
 pub(crate) use self::lookup::discard_op;
-use self::lookup::{Via, Want};
+use self::lookup::{Seen, Via, Want};
 use self::misses::RecentMisses;
 pub(crate) use self::outbox::Failovers;
 use self::outbox::Invalidator;
 pub(crate) use self::versions::Timed;
 
 use crate::board::Role;
-use crate::transport::{Op, Router, SizeEstimate};
+use crate::transport::{Op, PerCall, Router, SizeEstimate};
 
 /// The records in Redis that hold each key's version: a [`GenStore`], and with the value beside the
 /// version a [`KeyMutator`]. From [`Redis::gen_store`](crate::Redis::gen_store) and [`Redis::key_mutator`](crate::Redis::key_mutator).
@@ -81,7 +81,7 @@ impl RedisRecords {
     }
 
     /// A near cache must know how long each record has left, which only the script tells.
-    fn via(&self) -> Via {
+    fn via(&self) -> Via<'static> {
         if let Role::Member(_) = self.role { Via::Script } else { Via::Get }
     }
 
@@ -101,6 +101,10 @@ impl RedisRecords {
         }
         results
     }
+}
+
+fn found(seen: PerCall<Result<Seen, Error>>) -> Vec<Found<Bytes>> {
+    seen.into_iter().map(|seen| seen.map_or_else(Found::Failed, Found::from)).collect()
 }
 
 fn states(versions: Result<Vec<Timed>, Error>) -> Result<Vec<VersionState>, Error> {
@@ -195,10 +199,10 @@ impl KeyMutator for RedisRecords {
     ) -> BoxFuture<'a, Vec<Found<Bytes>>> {
         Box::pin(async move {
             let seen = match intent {
-                Intent::Load => self.lookup_or_claim(scope, keys).await,
+                Intent::Load => self.lookup_or_claim(scope, keys, self.via_to_load()).await,
                 _ => self.lookup(scope, keys, Want::Look, self.via()).await,
             };
-            seen.into_iter().map(|seen| seen.map_or_else(Found::Failed, Found::from)).collect()
+            found(seen)
         })
     }
 
@@ -243,6 +247,17 @@ impl KeyMutator for RedisRecords {
             Op::per_key(&scripts::KEEP, name(scope, key), [token.into(), ttl.into()])
         };
         Box::pin(self.router().run_all(versions.iter().map(keep).collect()))
+    }
+
+    fn retire_and_read<'a>(
+        &'a self,
+        scope: &'a Scope,
+        versions: &'a [(&'a str, Token)],
+    ) -> Option<BoxFuture<'a, Vec<Found<Bytes>>>> {
+        Some(Box::pin(async {
+            let keys: Vec<_> = versions.iter().map(|(key, _)| *key).collect();
+            found(self.lookup_or_claim(scope, &keys, Via::Retiring(versions)).await)
+        }))
     }
 
     fn keeps_metadata(&self) -> bool {

@@ -18,10 +18,16 @@ impl RedisRecords {
     /// Each key's version. Creates nothing.
     pub(crate) async fn versions(&self, scope: &Scope, keys: &[&str]) -> Result<Vec<Timed>, Error> {
         // For small records, a merged read of all of them is cheaper than a script.
-        if self.via() == Via::Get && !self.sizes.are_known_to_be_large() {
-            return self.timed_states(scope, keys, Want::Look, Via::Get).await;
+        let versions = if self.via() == Via::Get && !self.sizes.are_known_to_be_large() {
+            self.timed_states(scope, keys, Want::Look, Via::Get).await?
+        } else {
+            self.versions_by_script(scope, keys).await?
+        };
+        // A deriving loader is likely to read that source next.
+        if versions.iter().any(|(state, _)| *state == VersionState::Absent) {
+            self.misses.expect_one();
         }
-        self.versions_by_script(scope, keys).await
+        Ok(versions)
     }
 
     /// The same with no value fetched, and no bad record deleted.
@@ -60,7 +66,7 @@ impl RedisRecords {
         scope: &Scope,
         keys: &[&str],
         want: Want,
-        via: Via,
+        via: Via<'_>,
     ) -> Result<Vec<Timed>, Error> {
         let seen = self.lookup(scope, keys, want, via).await;
         seen.into_iter().map(|seen| seen.map(|seen| (seen.state(), seen.remaining))).collect()

@@ -27,7 +27,7 @@ pub(super) struct User {
     #[prost(string, repeated, tag = "3")]
     roles: Vec<String>,
     #[prost(string, tag = "4")]
-    pub(super) about: String,
+    about: String,
 }
 
 /// In an `Arc`, as in-process caches advise, so that its clone does not hide the cache's own cost.
@@ -48,15 +48,11 @@ pub(super) fn value() -> Value {
     Arc::clone(&VALUE)
 }
 
-/// The `index`th of `count` keys, in an order that defeats the prefetcher.
-pub(super) fn key_among(count: usize, index: usize) -> &'static str {
-    static NAMES: LazyLock<Vec<String>> =
-        LazyLock::new(|| (0..10 * KEYS).map(|index| format!("{index:08}")).collect());
-    &NAMES[index.wrapping_mul(7_919) % count]
-}
-
+/// The `index`th key, in an order that defeats the prefetcher.
 pub(super) fn key(index: usize) -> &'static str {
-    key_among(KEYS, index)
+    static NAMES: LazyLock<Vec<String>> =
+        LazyLock::new(|| (0..KEYS).map(|index| format!("{index:08}")).collect());
+    &NAMES[index.wrapping_mul(7_919) % KEYS]
 }
 
 pub(super) fn keys(first: usize, count: usize) -> Vec<&'static str> {

@@ -1,4 +1,4 @@
-//! The near cache in fleets of 10 and of 100 under steady writes, beside the last release.
+//! The near cache in fleets of 10 and of 100 under steady writes.
 
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
@@ -35,7 +35,6 @@ pub(super) fn measure(plan: &Plan) -> Result<String> {
         "Longest `invalidate`",
         "Reads served from memory",
     ]);
-    let release = Build::last_release();
     let length = Duration::from_secs(if plan.depth == Depth::Quick { 2 } else { 8 });
     for (nodes, rate, first) in [
         (10, 50, FirstNode::Works),
@@ -45,28 +44,20 @@ pub(super) fn measure(plan: &Plan) -> Result<String> {
         (5, 50, FirstNode::Stalls),
         (100, 50, FirstNode::Stalls),
     ] {
-        let ours = run(Build::Checkout, nodes, rate, first, length)?;
-        let released = run(release, nodes, rate, first, length)?;
-        let both = |show: fn(&Figures) -> String| format!("{} ({})", show(&ours), show(&released));
+        let figures = run(nodes, rate, first, length)?;
         table.row(&[
             format!("{nodes}{}", if first == FirstNode::Stalls { ", one stalls" } else { "" }),
             count(rate.into()),
-            both(|it| format!("{:.2}", it.redis_cores)),
-            both(|it| time(it.median)),
-            both(|it| time(it.longest)),
-            both(|it| format!("{:.0}%", 100.0 * it.local_share)),
+            format!("{:.2}", figures.redis_cores),
+            time(figures.median),
+            time(figures.longest),
+            format!("{:.0}%", 100.0 * figures.local_share),
         ]);
     }
-    Ok(format!("Figures in brackets are for {release}.\n\n{}", table.into_markdown()))
+    Ok(table.into_markdown())
 }
 
-fn run(
-    build: Build,
-    nodes: usize,
-    writes_a_second: u32,
-    first: FirstNode,
-    length: Duration,
-) -> Result<Figures> {
+fn run(nodes: usize, writes_a_second: u32, first: FirstNode, length: Duration) -> Result<Figures> {
     let server = Server::start();
     let proxy = Proxy::start(&server);
     let mut urls = vec![server.url(); nodes];
@@ -74,7 +65,8 @@ fn run(
         urls[0] = proxy.url();
     }
     let crowd = serde_json::to_string(&Crowd { urls, writes_a_second, length })?;
-    let mut worker = build.command()?.args(["crowd", &crowd]).stdout(Stdio::piped()).spawn()?;
+    let mut worker =
+        Build::Checkout.command()?.args(["crowd", &crowd]).stdout(Stdio::piped()).spawn()?;
     let mut lines = BufReader::new(worker.stdout.take().context("it is piped")?).lines();
     let mut next_line = || anyhow::Ok(lines.next().context("the worker has ended early")??);
 

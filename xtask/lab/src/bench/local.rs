@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use anyhow::Result;
 use cascache::codec::{Cbor, Compressed, Json, MessagePack, Protobuf, Raw, Utf8};
-use cascache::state::{Backing, Expiry, MemberSets, Options, RedisValues, Values};
-use cascache::{Cache, Codec, Composed, MemoryStore, QuickCacheProvider, Redis};
+use cascache::state::{Backing, Expiry, Options, RedisValues, Values};
+use cascache::{Cache, Codec, MemoryStore, Redis};
 use cascache_testkit::servers::Server;
 
-use super::fixture::{KEYS, User, Value, fill, hits, key, key_among, keys, read, value, warm};
+use super::fixture::{KEYS, User, Value, fill, hits, key, keys, read, value, warm};
 use super::measure::{Comparisons, leak, timed, work};
 use fleet::skewed;
 
@@ -76,27 +76,13 @@ pub(super) async fn memory_store(bench: &mut Comparisons<'_>) -> Result<()> {
     Ok(())
 }
 
-fn bare_quick_cache() -> impl AsyncFn(usize) -> f64 {
-    let bare = leak(quick_cache::sync::Cache::<String, Value>::new(2 * KEYS));
-    (0..KEYS).for_each(|index| bare.insert(key(index).to_owned(), value()));
-    async move |count| timed(1, count, move |index| ready(bare.get(key(index)))).await
-}
-
 pub(super) async fn state(bench: &mut Comparisons<'_>) -> Result<()> {
     let count = bench.scaled(200_000);
-    let bare = bare_quick_cache();
     let options = Options::new().expiry(Expiry::After(TTL));
     let values = leak(Values::new(options.clone())?);
     let local_set =
         async || timed(1, count, move |index| async move { values.set(key(index), value()) }).await;
     local_set().await;
-    let local_get = async || timed(1, count, move |index| ready(values.get(key(index)))).await;
-    bench
-        .compare(work("State: local get", "bare quick_cache").within(3.0), local_get, async || {
-            bare(count).await
-        })
-        .await;
-
     let server = Server::start();
     let backed = leak(RedisValues::new(
         Backing::new(&Redis::connect(&server.url()).await?, "user"),
@@ -119,41 +105,10 @@ pub(super) async fn state(bench: &mut Comparisons<'_>) -> Result<()> {
         )
         .await;
     backed.close().await?;
-
-    // Each new member replaces the oldest, so the set keeps its size.
-    let sets = leak(MemberSets::new(Options::new().member_expiry(Expiry::After(TTL)))?);
-    let add_to = async |size: usize, set: &'static str| {
-        sets.delete(set);
-        let member = move |index| key_among(2 * size, index);
-        timed(1, size, move |index| ready(sets.add(set, member(index)))).await;
-        let add = move |index| {
-            ready((sets.add(set, member(index + size)), sets.remove(set, member(index))))
-        };
-        timed(1, count / 4, add).await
-    };
-    let large = work("State: add to a set of 10,000, and remove", "a set of 100").within(3.0);
-    bench
-        .compare(large, async || add_to(10_000, "large").await, async || add_to(100, "small").await)
-        .await;
     Ok(())
 }
 
-pub(super) async fn floors_and_codecs(bench: &mut Comparisons<'_>) -> Result<()> {
-    let count = bench.scaled(200_000);
-    let bare = bare_quick_cache();
-    let memory = warm(MemoryStore::new(2 * KEYS)).await?;
-    let floor = work("`MemoryStore` hit", "bare quick_cache, no TTL");
-    bench.compare(floor, async || hits(memory, 1, count).await, async || bare(count).await).await;
-    let composed = warm(Composed::new(QuickCacheProvider::new(64 << 20), Json)).await?;
-    let local = work("`Composed` hit, all local", "`MemoryStore`");
-    bench
-        .compare(
-            local,
-            async || hits(composed, 1, count / 4).await,
-            async || hits(memory, 1, count).await,
-        )
-        .await;
-
+pub(super) async fn codecs(bench: &mut Comparisons<'_>) -> Result<()> {
     let user = User::clone(&value());
     let json = serde_json::to_string(&value())?;
     codec(bench, "MessagePack", MessagePack, user.clone()).await?;

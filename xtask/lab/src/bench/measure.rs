@@ -125,7 +125,6 @@ impl Work {
 pub(super) struct Comparisons<'a> {
     plan: &'a Plan,
     table: Table,
-    results: Vec<(Work, f64)>,
 }
 
 impl<'a> Comparisons<'a> {
@@ -136,10 +135,9 @@ impl<'a> Comparisons<'a> {
             "cascache takes",
             "The baseline takes",
             "Median ratio",
-            "Half of the ratios lie from",
-            "Goal for the ratio",
+            "Middle half",
         ]);
-        Self { plan, table, results: Vec::new() }
+        Self { plan, table }
     }
 
     /// How many operations to time, of `count` in a full run.
@@ -169,15 +167,10 @@ impl<'a> Comparisons<'a> {
             (work.unit)(quantile(&mut their_times, 0.5)),
             median,
             spread,
-            work.limit.map_or(String::new(), |limit| {
-                format!("at most {limit}{}", if ratio <= limit { "" } else { ", **missed**" })
-            }),
         ]);
-        self.results.push((work, ratio));
-    }
-
-    pub(super) fn results(&self) -> &[(Work, f64)] {
-        &self.results
+        if let Some(limit) = work.limit {
+            self.table.goal(&format!("at most {limit}"), ratio <= limit);
+        }
     }
 
     pub(super) fn into_markdown(self) -> String {

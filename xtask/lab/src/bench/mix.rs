@@ -126,8 +126,7 @@ pub(super) async fn throughput(plan: &Plan) -> Result<String> {
         "Client CPU for each (plain)",
         "Redis CPU for each (plain)",
         "Throughput as a ratio to plain",
-        "Half of the ratios lie from",
-        "Goal for the ratio",
+        "Middle half",
     ]);
     for (name, store, client, one_write_in, goal) in [
         ("Mix on `store`, fred", Store::Redis, Client::Fred, 20, 0.9),
@@ -162,8 +161,8 @@ pub(super) async fn throughput(plan: &Plan) -> Result<String> {
             both(2, time),
             median,
             spread,
-            format!("at least {goal}{}", if ratio >= goal { "" } else { ", **missed**" }),
         ]);
+        table.goal(&format!("at least {goal}"), ratio >= goal);
         for side in ours {
             if let Side::Cascache(cache) = side {
                 cache.close().await?;

@@ -1,6 +1,6 @@
 //! What happens against a Redis on loopback.
 
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use anyhow::Result;
 use cascache::backend::{BoxFuture, Entry, SetOutcome};
@@ -13,8 +13,7 @@ use futures_util::future::join_all;
 
 use super::fixture::{KEYS, Plain, Value, fill, hits, key, keys, read, value, warm};
 use super::measure::{Comparisons, leak, timed, work};
-use crate::report::{Table, quantile, time};
-use crate::{Depth, Plan};
+use crate::report::quantile;
 use fleet::Client;
 
 pub(super) async fn against_fred(bench: &mut Comparisons<'_>) -> Result<()> {
@@ -24,7 +23,7 @@ pub(super) async fn against_fred(bench: &mut Comparisons<'_>) -> Result<()> {
     let cache = warm(redis.store(Json)).await?;
     let count = bench.scaled(3_000);
 
-    for (tasks, times, limit) in [(1, 1, 1.2), (8, 4, 1.2), (32, 8, 1.2), (256, 16, 0.7)] {
+    for (tasks, times, limit) in [(1, 1, 1.2), (32, 8, 1.2), (256, 16, 0.7)] {
         let name = format!("Redis hit, {tasks} task{}", if tasks == 1 { "" } else { "s" });
         let count = times * count;
         let work = work(name, "fred GET").within(limit);
@@ -260,58 +259,4 @@ pub(super) async fn batch_entries(bench: &mut Comparisons<'_>) -> Result<()> {
         bench.compare(work, async || sets(on).await, async || sets(off).await).await;
     }
     Ok(())
-}
-
-/// Reads arrive at a fixed rate, and each is timed from when it was offered.
-pub(super) async fn latency(plan: &Plan) -> Result<String> {
-    const EACH_MILLISECOND: usize = 20;
-    async fn offer<Fut: Future<Output: Sized> + Send + 'static>(
-        millis: usize,
-        read: impl Fn(usize) -> Fut + Send + 'static,
-    ) -> Vec<f64> {
-        let offers = tokio::spawn(async move {
-            let mut tick = tokio::time::interval(Duration::from_millis(1));
-            let mut reads = Vec::new();
-            for index in 0..millis * EACH_MILLISECOND {
-                if index.is_multiple_of(EACH_MILLISECOND) {
-                    tick.tick().await;
-                }
-                let offered = Instant::now();
-                let read = read(index);
-                reads.push(tokio::spawn(async move {
-                    read.await;
-                    offered.elapsed().as_nanos() as f64
-                }));
-            }
-            reads
-        });
-        join_all(offers.await.expect("offering"))
-            .await
-            .into_iter()
-            .map(|read| read.expect("a read"))
-            .collect()
-    }
-
-    let server = Server::start();
-    let redis = Redis::connect(&server.url()).await?;
-    let plain = Plain::warm(Client::Fred, &server.url()).await?;
-    let store = warm(redis.store(Json)).await?;
-    let near = warm(redis.near(Json, 2 * KEYS)).await?;
-    let millis = if plan.depth == Depth::Quick { 150 } else { 700 };
-    let mut times = [const { Vec::new() }; 3];
-    for _ in 0..7 {
-        times[0].extend(offer(millis, move |index| plain.get(key(index))).await);
-        times[1].extend(offer(millis, move |index| read(store, key(index))).await);
-        times[2].extend(offer(millis, move |index| read(near, key(index))).await);
-    }
-    near.close().await?;
-    let mut table = Table::new(&["At 20,000 hits a second", "Median", "99% within"]);
-    for (name, mut times) in ["fred GET", "`store`", "Near"].into_iter().zip(times) {
-        table.row(&[
-            name.to_owned(),
-            time(quantile(&mut times, 0.5)),
-            time(quantile(&mut times, 0.99)),
-        ]);
-    }
-    Ok(table.into_markdown())
 }

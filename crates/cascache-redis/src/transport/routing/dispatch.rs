@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Instant;
 
+use cascache_core::internal::Meter;
 use cascache_core::{Error, ErrorKind};
 use futures_util::future::join_all;
 
@@ -66,20 +67,29 @@ impl Router {
     /// Nearly always one primary owns all the keys and answers at the first attempt. That path is
     /// kept free of everything else, since every read takes it.
     async fn dispatch(&self, calls: PerCall<Call>, sizes: Sizes<'_>) -> Answers {
+        let meter = match Meter::start() {
+            Ok(meter) => meter,
+            Err(error) => return Answers::failed(calls.len(), &error),
+        };
         let deadline = self.deadline();
-        let is_one_part =
-            calls.len() == 1 || weight_of(&calls, sizes.map(Arc::as_ref)) <= MAX_WEIGHT;
-        let dispatch = match self.sole_owner(&calls).filter(|_| is_one_part) {
-            None => Dispatch::unsent(calls),
+        let parts = match calls.len() {
+            1 => 1,
+            _ => weight_of(&calls, sizes.map(Arc::as_ref)).div_ceil(MAX_WEIGHT).max(1),
+        };
+        let answers = match self.sole_owner(&calls).filter(|_| parts == 1) {
+            None => Box::pin(self.send_in_parts(Dispatch::unsent(calls), sizes)).await,
             Some(primary) => {
                 let outcomes = primary.send(calls, sizes, deadline).await;
-                if !outcomes.iter().any(|outcome| matches!(outcome, Outcome::Retry(..))) {
-                    return Answers(outcomes.into_iter());
+                if outcomes.iter().any(|outcome| matches!(outcome, Outcome::Retry(..))) {
+                    let rest = Dispatch::after_one_attempt(outcomes, deadline);
+                    Box::pin(self.send_in_parts(rest, sizes)).await
+                } else {
+                    Answers(outcomes.into_iter())
                 }
-                Dispatch::after_one_attempt(outcomes, deadline)
             }
         };
-        Box::pin(self.send_in_parts(dispatch, sizes)).await
+        meter.stop(self.options().timeout.saturating_mul(parts.try_into().unwrap_or(u32::MAX)));
+        answers
     }
 
     fn sole_owner(&self, calls: &[Call]) -> Option<Arc<Primary>> {
@@ -164,6 +174,11 @@ impl Router {
 pub(crate) struct Answers(smallvec::IntoIter<[Outcome; 1]>);
 
 impl Answers {
+    fn failed(count: usize, error: &Error) -> Self {
+        let outcomes: PerCall<_> = (0..count).map(|_| Outcome::Failed(error.clone())).collect();
+        Self(outcomes.into_iter())
+    }
+
     pub(crate) fn only(mut self) -> Result<Answer, Error> {
         self.next().expect("one op has one answer")
     }

@@ -72,6 +72,8 @@ cases! {
         the_newest_waiter_takes_over_from_a_cancelled_leader,
         waiters_outlive_a_loader_that_never_returns,
         a_load_of_five_seconds_runs_three_times_for_a_thousand_waiters,
+        unless_it_is_set_the_hedge_follows_the_time_of_loads,
+        readers_of_a_held_key_share_a_load_that_began_after_they_came,
         batches_whose_loaders_need_each_other_end,
         a_stream_that_is_not_polled_holds_nobody_up,
         a_waiter_with_the_last_connection_of_a_pool_gets_its_turn,

@@ -5,13 +5,13 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use cascache::Cache;
+use cascache::{Builder, Cache};
 use futures_util::future::join_all;
 use futures_util::{StreamExt, stream};
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
 
-use crate::rig::{Gate, PATIENCE, Rig, SECOND, eventually, missed};
+use crate::rig::{Db, Gate, PATIENCE, Rig, SECOND, eventually, missed};
 
 /// Runs `work` while the clock goes a hundred times as fast.
 async fn hurried<F: Future>(rig: &Rig, work: F) -> F::Output {
@@ -108,4 +108,38 @@ pub(super) async fn a_waiter_with_the_last_connection_of_a_pool_gets_its_turn(ri
     assert_eq!(hurried(&rig, rig.db.read(&cache, "k")).await, 0);
     drop(connection);
     assert!(join_all(others).await.into_iter().all(|row| row.unwrap() == 0));
+}
+
+pub(super) async fn unless_it_is_set_the_hedge_follows_the_time_of_loads(rig: Rig) {
+    for (key, hedge_after, loads) in [("default", None, 1), ("set", Some(SECOND), 2)] {
+        let clock = cascache_testkit::TestClock::stopped();
+        let builder = rig.builder().clock(clock.clone());
+        let cache = rig.build(hedge_after.into_iter().fold(builder, Builder::hedge_after)).await;
+        let db = Db::default();
+        let slow = rig.db.held_read(&cache, &format!("slow, {key}")).await;
+        clock.advance(2 * SECOND);
+        slow.release().await;
+
+        let gate = Gate::default();
+        let reads = [(); 2].map(|()| db.spawn_read(&cache, key, &gate));
+        missed(&cache, 3).await;
+        clock.advance(2 * SECOND);
+        // The waiter has been woken, and on this one thread it runs next.
+        tokio::task::yield_now().await;
+        gate.open();
+        join_all(reads).await;
+        assert_eq!(db.loads(), loads, "{key}");
+    }
+}
+
+pub(super) async fn readers_of_a_held_key_share_a_load_that_began_after_they_came(rig: Rig) {
+    let cache = rig.build(rig.builder().clock(cascache_testkit::TestClock::stopped())).await;
+    cache.write_with("k", async || Err::<(), _>("timed out")).await.unwrap_err();
+    let earlier = rig.db.held_read(&cache, "k").await;
+    let row = rig.db.commit();
+    let reads: Vec<_> = (0..200).map(|_| rig.db.spawn_read(&cache, "k", &Gate::opened())).collect();
+    missed(&cache, 201).await;
+    assert_eq!(earlier.release().await, 0);
+    assert!(join_all(reads).await.into_iter().all(|read| read.unwrap() == row));
+    assert_eq!((rig.db.loads(), cache.get("k").await.unwrap()), (2, None));
 }

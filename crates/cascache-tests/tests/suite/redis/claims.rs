@@ -17,6 +17,8 @@ for_each_client!(
     a_dead_loader_is_waited_for_only_so_long,
     the_wait_counts_from_the_age_of_the_claim,
     nobody_waits_for_a_load_that_has_ended,
+    a_read_waits_for_one_load_at_most,
+    unless_it_is_set_the_wait_follows_the_time_of_loads,
     a_read_that_is_cancelled_on_the_wire_leaves_no_claim,
 );
 
@@ -75,6 +77,44 @@ async fn the_wait_counts_from_the_age_of_the_claim(client: Client) {
         assert_eq!(rig.db.read(&other, "k").await, 0);
         assert!(polls(&rig) <= 2, "it did not wait");
     }
+}
+
+async fn a_read_waits_for_one_load_at_most(client: Client) {
+    for topology in [Topology::Store, Topology::Near] {
+        let rig = Rig::new(topology, client);
+        let other = rig.cache().await;
+        let patient = waiting_up_to(&rig, FOR_EVER).await;
+        let _first = rig.db.held_read(&other, "k").await;
+        let so_far = polls(&rig);
+        let read = rig.db.spawn_read(&patient, "k", &Gate::opened());
+        eventually(async || polls(&rig) > so_far + 2).await;
+        // In one step, the version goes and the next is claimed.
+        let claim_anew = "return redis.call('SETRANGE', KEYS[1], 11, 'new one!')";
+        rig.deployment.eval(claim_anew, &rig.record("k"));
+        eventually(async || read.is_finished()).await;
+        assert_eq!(rig.db.loads(), 2);
+    }
+}
+
+async fn unless_it_is_set_the_wait_follows_the_time_of_loads(client: Client) {
+    let rig = store(client);
+    let other = rig.cache().await;
+    let default = rig.cache().await;
+    let fixed = waiting_up_to(&rig, SECOND).await;
+    for (cache, key) in [(&default, "default"), (&fixed, "fixed")] {
+        let slow = rig.db.held_read(cache, key).await;
+        rig.clock.advance(5 * SECOND);
+        slow.release().await;
+    }
+    let _running = rig.db.held_read(&other, "k").await;
+    // Of the claim's minute, 2 s are gone.
+    rig.server().run(&["EXPIRE", &rig.record("k"), "58"]);
+    let _does_not_wait = rig.db.held_read(&fixed, "k").await;
+
+    let so_far = polls(&rig);
+    let read = rig.db.spawn_read(&default, "k", &Gate::opened());
+    eventually(async || read.is_finished() || polls(&rig) > so_far + 2).await;
+    assert!(!read.is_finished());
 }
 
 async fn nobody_waits_for_a_load_that_has_ended(client: Client) {

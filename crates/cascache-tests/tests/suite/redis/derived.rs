@@ -23,7 +23,7 @@ use crate::rig::{
 
 for_each_client!(
     a_read_that_is_cancelled_before_it_has_a_version_leaves_the_value_unstored,
-    a_derived_hit_takes_two_round_trips_and_on_near_none,
+    a_derived_hit_takes_two_round_trips_then_one_and_on_near_none,
     each_source_is_asked_for_once_and_a_large_one_is_not_fetched,
     a_value_records_the_version_of_the_copy_that_its_loader_was_given,
     a_copy_that_is_older_than_redis_refutes_nothing,
@@ -50,15 +50,18 @@ fn record<V: crate::rig::Value>(cache: &Cache<V>, key: &str) -> String {
     format!("cas:v1:gen:{}:{}:{key}", cache.namespace().len(), cache.namespace())
 }
 
-async fn a_derived_hit_takes_two_round_trips_and_on_near_none(client: Client) {
+async fn a_derived_hit_takes_two_round_trips_then_one_and_on_near_none(client: Client) {
     let rig = store(client);
     let process = Proxied::new(&rig).await;
     let app = app_on(&rig, &process.redis).await;
     let users = keys(50);
     join_all(users.iter().map(|user| app.rights(user))).await;
-    assert_eq!(process.round_trips(app.rights("key-0")).await, 2);
-    assert_eq!(process.round_trips(app.rights.get_many(&users)).await, 2);
-    assert_eq!(app.rights.stats().hits, 51);
+    let newcomer = app_on(&rig, &process.redis).await;
+    for round_trips in [2, 1] {
+        assert_eq!(process.round_trips(newcomer.rights("key-0")).await, round_trips);
+        assert_eq!(process.round_trips(newcomer.rights.get_many(&users)).await, round_trips);
+    }
+    assert_eq!(newcomer.rights.stats().hits, 102);
 
     let rig = Rig::new(Topology::Near, client);
     let (first, second) = rig.apps().await;
