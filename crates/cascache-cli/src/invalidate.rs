@@ -28,7 +28,7 @@ pub(crate) async fn keys(
         }
     };
     let survey = key_list::survey(&redis, namespace, &keys).await;
-    let meant = survey.iter().flat_map(|survey| survey.recorded.difference(&keys));
+    let meant = survey.iter().flat_map(|survey| &survey.meant);
     let all: Vec<_> = keys.iter().chain(meant).cloned().collect();
     let attempt = cache_on(&redis, namespace)?.invalidate_many(&all).await;
     let outcome = finish(&redis, attempt).await;
@@ -36,7 +36,7 @@ pub(crate) async fn keys(
     let is_confirmed = outcome.is_ok();
     let mut report = report(&keys, outcome);
     match survey {
-        Ok(Survey { recorded, warnings }) => {
+        Ok(Survey { recorded, warnings, .. }) => {
             report.lines.extend(is_confirmed.then(|| format!("{} had a record", recorded.len())));
             report.json["had_record"] = recorded.len().into();
             report.warnings = warnings;

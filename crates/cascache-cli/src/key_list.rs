@@ -20,6 +20,8 @@ const CHUNK: usize = 1_000;
 pub(crate) struct Survey {
     /// The keys with a record that the list spells, or that it stands for.
     pub(crate) recorded: BTreeSet<String>,
+    /// The keys to invalidate besides those that the list spells.
+    pub(crate) meant: Vec<String>,
     pub(crate) warnings: Vec<String>,
 }
 
@@ -87,7 +89,10 @@ pub(crate) async fn survey(
             escape(namespace)
         ));
     }
-    Ok(Survey { recorded, warnings })
+    // A near node can have a copy of a record that Redis has evicted.
+    let has_nodes = !guessed.is_empty() && operator::board(redis, namespace).await?.is_some();
+    let meant = guessed.into_keys().filter(|key| has_nodes || recorded.contains(key)).collect();
+    Ok(Survey { recorded, meant, warnings })
 }
 
 async fn with_record(

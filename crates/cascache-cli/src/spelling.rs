@@ -1,7 +1,6 @@
 //! The keys that a line may stand for, other than the one that it spells.
 //!
-//! Any text can be a key, so these are only guesses. They count where the line has no record and a
-//! guess has one.
+//! Any text can be a key, so these are only guesses. They count only where the line has no record.
 
 use std::collections::HashSet;
 

@@ -70,13 +70,14 @@ impl Meter {
         Ok(Self(Some((account, Instant::now()))))
     }
 
-    /// Charges the request, which was allowed to take this `timeout`.
-    pub fn stop(self, timeout: Duration) {
+    /// Charges the request, which was allowed to take this `timeout`. It `ended` when its answer came:
+    /// the caller may have been busy for long after that.
+    pub fn stop(self, ended: Instant, timeout: Duration) {
         let Some((account, started)) = self.0 else { return };
-        let now = Instant::now();
         let mut spent = account.0.lock();
-        let from = spent.charged_until.replace(now).map_or(started, |until| until.max(started));
-        spent.timeouts += now.saturating_duration_since(from).div_duration_f32(timeout).min(1.0);
+        let from = spent.charged_until.map_or(started, |until| until.max(started));
+        spent.charged_until = Some(from.max(ended));
+        spent.timeouts += ended.saturating_duration_since(from).div_duration_f32(timeout).min(1.0);
     }
 }
 

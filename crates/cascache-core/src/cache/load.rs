@@ -9,7 +9,7 @@ use super::{Core, only};
 use crate::allowance::unmetered;
 use crate::audit::Sample;
 use crate::backend::{Found, Hit, Intent};
-use crate::derived::{Dependents, LoaderKind, Purpose, Recorder, nesting};
+use crate::derived::{AuditRuns, Dependents, LoaderKind, Purpose, Recorder, nesting};
 use crate::hooks::operation::OperationKind;
 use crate::key::{KeyText, check_key};
 use crate::stats::Counter;
@@ -18,7 +18,8 @@ use crate::{Cache, Key};
 /// For whom a read that may load is made.
 pub(super) struct Reader {
     pub(super) dependents: Dependents,
-    pub(super) sample: Sample,
+    /// Set if its hits are audited.
+    pub(super) audit: Option<AuditRuns>,
 }
 
 impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
@@ -70,8 +71,9 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
     /// The reader of a read that starts now, `through` the `Sources` of a loader or not.
     pub(super) fn reader(&self, sample: Sample, through: Option<&Arc<Recorder>>) -> Reader {
         let dependents = nesting::dependents_of(&self.scope, through);
-        let sample = if dependents.include_audit() { Sample::Audited } else { sample };
-        Reader { dependents, sample }
+        let audit =
+            dependents.audit().or_else(|| (sample == Sample::Audited).then(AuditRuns::default));
+        Reader { dependents, audit: audit.and_then(AuditRuns::take_one) }
     }
 
     pub(super) fn get_or_load<K: Key + ?Sized, E, Fut>(
@@ -101,10 +103,13 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
     {
         let mut text = KeyText::new();
         let key = text.of(key);
+        reader.dependents.begin_read();
         let fills = self.flights.fill_count(key);
         let value = match only(self.lookup_to_load(&[key], kind, &reader.dependents).await) {
-            Found::Hit(hit) if reader.sample == Sample::Spared => hit.value,
-            Found::Hit(hit) => self.audit_one(key, hit, kind, loader).await,
+            Found::Hit(hit) => match reader.audit {
+                Some(runs) => self.audit_one(key, hit, runs, kind, loader).await,
+                None => hit.value,
+            },
             miss => {
                 let mut misses = Misses::new(self, Need::Value, kind, &reader.dependents);
                 misses.add(0, key, &miss, fills, self.scope.now());
@@ -112,6 +117,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
             }
         };
         self.pass_on_ttl(&value, &reader.dependents);
+        reader.dependents.finish_read();
         Ok(value)
     }
 
@@ -142,6 +148,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         &self,
         key: &str,
         hit: Hit<V>,
+        runs: AuditRuns,
         kind: LoaderKind,
         loader: impl FnOnce(&Arc<Recorder>) -> Fut,
     ) -> V
@@ -150,9 +157,9 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
     {
         let cached = hit.value.clone();
         let audited = self.begin_audit(key, hit);
-        let recorder = Recorder::new(self.sourced(), kind, Purpose::Audit);
+        let recorder = Recorder::new(self.sourced(), kind, Purpose::Audit(runs));
         let loaded = self.run_loader(&[key], &recorder, loader, || {}).await.ok();
-        let loaded = loaded.filter(|_| !recorder.may_have_met_write());
+        let loaded = loaded.filter(|_| !recorder.is_inconclusive());
         let value = loaded.and_then(|loaded| self.compare(audited, Some(loaded)));
         self.settle_suspects().await;
         value.unwrap_or(cached)

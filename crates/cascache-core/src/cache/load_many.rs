@@ -8,7 +8,6 @@ use super::Core;
 use super::audit::AuditedHit;
 use super::load::Reader;
 use super::misses::{Misses, Need};
-use crate::audit::Sample;
 use crate::backend::Found;
 use crate::derived::{LoaderKind, Purpose, Recorder};
 use crate::hooks::EventKind;
@@ -99,6 +98,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         Fut: Future<Output = Result<Rows, E>>,
         Rows: IntoIterator<Item = (K::Owned, V)>,
     {
+        reader.dependents.begin_read();
         let texts = &list.texts();
         let fills: Vec<_> = texts.iter().map(|key| self.flights.fill_count(key)).collect();
         let answers = self.lookup_to_load(texts, LoaderKind::Plain, &reader.dependents).await;
@@ -109,9 +109,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         let now = self.scope.now();
         for (place, found) in answers.into_iter().enumerate() {
             match found {
-                Found::Hit(hit) if reader.sample == Sample::Spared => {
-                    gathered.set(place, hit.value)
-                }
+                Found::Hit(hit) if reader.audit.is_none() => gathered.set(place, hit.value),
                 Found::Hit(hit) => audited.push((place, self.begin_audit(texts[place], hit))),
                 miss => misses.add(place, texts[place], &miss, fills[place], now),
             }
@@ -134,18 +132,19 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
                 .extend(missed.iter().filter_map(|at| rows.remove_entry(list.keys[*at])));
         }
 
-        if !audited.is_empty() {
+        if let Some(runs) = reader.audit.clone().filter(|_| !audited.is_empty()) {
             let places: Vec<_> = places_of(&audited).collect();
-            let recorder = Recorder::new(self.sourced(), LoaderKind::Plain, Purpose::Audit);
+            let recorder = Recorder::new(self.sourced(), LoaderKind::Plain, Purpose::Audit(runs));
             match self.load_rows(&list, texts, &places, &recorder, &mut loader).await {
                 Ok(mut rows) => self.compare_rows(audited, &mut rows, &mut gathered),
                 Err(_) => audited.into_iter().for_each(|(at, it)| gathered.set(at, it.hit.value)),
             }
         }
-        if reader.sample == Sample::Audited {
+        if reader.audit.is_some() {
             self.settle_suspects().await;
         }
         gathered.values.values().for_each(|value| self.pass_on_ttl(value, &reader.dependents));
+        reader.dependents.finish_read();
         Ok(gathered.values)
     }
 

@@ -140,6 +140,7 @@ impl<'a, V> Misses<'a, V> {
     }
 
     fn leave(&mut self, miss: Miss<'a, V>) {
+        self.dependents.note_uncommitted(|| miss.lookout.has_seen_write());
         let claim = miss.caller.and_then(|mut caller| caller.leave());
         self.abandoned.extend(claim.map(|token| (miss.key, token)));
     }
@@ -190,8 +191,10 @@ impl<'a, V: Clone + Send + Sync + 'static> Misses<'a, V> {
             recorder.refuse_own_record(first.key, version);
         }
         let audience = recorder.finish(first.key);
+        let is_private = matches!(audience, Audience::OwnCaller);
+        self.dependents.note_uncommitted(|| is_private);
         for miss in &mut self.loading {
-            if (matches!(audience, Audience::OwnCaller) || miss.lookout.has_seen_write())
+            if (is_private || miss.lookout.has_seen_write())
                 && let Some(mut caller) = miss.caller.take()
             {
                 caller.withhold();

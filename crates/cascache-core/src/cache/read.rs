@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use super::{Core, only};
 use crate::backend::{Found, Intent};
-use crate::derived::{Unstorable, nesting};
+use crate::derived::{Dependents, Unstorable, nesting};
 use crate::key::{KeyList, KeyText};
 use crate::{AsKey, Cache, Error, Key, Lookup};
 
@@ -92,7 +92,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         dependents.open_read(&self.scope);
         let mut answers = self.lookup(keys, Intent::Get).await;
         if !dependents.is_empty() {
-            Box::pin(self.reserve_misses(keys, &mut answers)).await;
+            Box::pin(self.track_misses(keys, &mut answers, &dependents)).await;
         }
         dependents.close_read(&self.scope, &self.writes, keys, &answers);
         for found in &answers {
@@ -104,7 +104,14 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
     }
 
     /// A loader that misses may go on to read the row itself, so the key needs a version first.
-    async fn reserve_misses(&self, keys: &[&str], answers: &mut [Found<V>]) {
+    async fn track_misses(&self, keys: &[&str], answers: &mut [Found<V>], dependents: &Dependents) {
+        if self.scope.has_sources() && answers.iter().any(|it| matches!(it, Found::Miss(_))) {
+            // A version with no value does not tell its sources.
+            return dependents.refuse(&Unstorable::mistake(&format!(
+                "it has missed on `{}`, which has sources of its own; read that with `get_or_derive`",
+                self.scope.namespace()
+            )));
+        }
         let missed = keys.iter().zip(answers).filter(|(_, it)| matches!(it, Found::Miss(None)));
         let (keys, answers): (Vec<&str>, Vec<_>) = missed.unzip();
         let states = self.reserve(&keys).await.unwrap_or_default();

@@ -24,4 +24,4 @@ pub(crate) use declared::{Declared, Sourced};
 pub(crate) use known::KnownSources;
 pub use list::SourceList;
 pub(crate) use notes::{Basis, Unstorable};
-pub(crate) use recorder::{Audience, Dependents, LoaderKind, Purpose, Recorder};
+pub(crate) use recorder::{Audience, AuditRuns, Dependents, LoaderKind, Purpose, Recorder};

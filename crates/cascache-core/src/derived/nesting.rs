@@ -52,13 +52,15 @@ pub(crate) fn is_in_loader() -> bool {
 pub(crate) fn dependents_of(source: &Scope, through: Option<&Arc<Recorder>>) -> Dependents {
     let innermost = scoped::with(&INNERMOST, |recorder| Arc::clone(recorder));
     let nested_in = innermost.filter(|it| through.is_none_or(|through| !Arc::ptr_eq(through, it)));
-    let tracking = match nested_in {
-        Some(recorder) if recorder.tracks(source) => Some(recorder),
+    let mut dependents = Dependents::default();
+    dependents.tracking.extend(through.cloned());
+    match nested_in {
+        Some(recorder) if recorder.tracks(source) => dependents.tracking.push(recorder),
         Some(recorder) => {
             recorder.report_untracked(source);
-            None
+            dependents.untracking = Some(recorder);
         }
-        None => None,
-    };
-    through.cloned().into_iter().chain(tracking).collect()
+        None => {}
+    }
+    dependents
 }

@@ -20,6 +20,9 @@ pub(super) struct Notes {
     lookouts: BTreeMap<(u64, Box<str>), Lookout>,
     /// The reads that have no version yet. One that is cancelled stays open for good.
     pub(super) open_reads: usize,
+    /// The reads that have not returned a value.
+    pub(super) unfinished_reads: usize,
+    pub(super) has_met_write: bool,
     unstorable: Option<Unstorable>,
     longest_ttl: Option<Ttl>,
 }
@@ -92,7 +95,9 @@ impl Notes {
 
     /// Past the limit it has stopped looking, so it must assume so.
     pub(super) fn may_have_met_write(&self) -> bool {
-        self.lookouts.len() > MAX_SOURCES || self.lookouts.values().any(Lookout::has_seen_write)
+        self.has_met_write
+            || self.lookouts.len() > MAX_SOURCES
+            || self.lookouts.values().any(Lookout::has_seen_write)
     }
 
     pub(super) fn limit_ttl(&mut self, ttl: Ttl) {

@@ -1,6 +1,7 @@
 //! Following one run of a loader, and telling it of the reads that its value depends on.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use cascache_wire::internal::{Metadata, Note};
@@ -15,6 +16,9 @@ use crate::open_writes::OpenWrites;
 use crate::sync::Mutex;
 use crate::{Error, ErrorKind};
 
+/// Where many values share their sources, an audit would otherwise run a loader for each path to each.
+const MAX_AUDIT_RUNS: usize = 128;
+
 /// Whether a loader has sources.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum LoaderKind {
@@ -28,8 +32,12 @@ pub(crate) enum Purpose {
     /// since they may go on with a default if this loader fails or is cancelled.
     Load(Dependents),
     /// To compare its value with a hit.
-    Audit,
+    Audit(AuditRuns),
 }
+
+/// How many loaders one audit has run, with those of its sources and of theirs.
+#[derive(Clone, Default)]
+pub(crate) struct AuditRuns(Arc<AtomicUsize>);
 
 /// Follows one run of a loader.
 pub(crate) struct Recorder {
@@ -56,7 +64,18 @@ pub(crate) enum Audience {
 
 /// The running loads whose values depend on one read.
 #[derive(Clone, Default)]
-pub(crate) struct Dependents(SmallVec<[Arc<Recorder>; 1]>);
+pub(crate) struct Dependents {
+    pub(super) tracking: SmallVec<[Arc<Recorder>; 1]>,
+    /// A loader that makes the read without tracking it. It hears only of uncommitted rows.
+    pub(super) untracking: Option<Arc<Recorder>>,
+}
+
+impl AuditRuns {
+    /// Counts one more run, unless there have been too many.
+    pub(crate) fn take_one(self) -> Option<Self> {
+        (self.0.fetch_add(1, Relaxed) < MAX_AUDIT_RUNS).then_some(self)
+    }
+}
 
 impl Recorder {
     pub(crate) fn new(of: Sourced<'_>, kind: LoaderKind, purpose: Purpose) -> Arc<Self> {
@@ -106,8 +125,11 @@ impl Recorder {
         self.notes.lock().has_refused()
     }
 
-    pub(crate) fn may_have_met_write(&self) -> bool {
-        self.notes.lock().may_have_met_write()
+    /// Whether the value may differ from a cached one for a reason that is no stale data: a source was
+    /// not read to its end, or a row was not committed.
+    pub(crate) fn is_inconclusive(&self) -> bool {
+        let notes = self.notes.lock();
+        notes.unfinished_reads > 0 || notes.has_refused() || notes.may_have_met_write()
     }
 
     /// Refuses the value if the record under which it would be stored is one of its sources.
@@ -134,7 +156,7 @@ impl Recorder {
             }
         }
         match basis {
-            _ if self.may_have_met_write() => Audience::OwnCaller,
+            _ if self.notes.lock().may_have_met_write() => Audience::OwnCaller,
             Ok(basis) => Audience::Everyone(basis),
             Err(_) => Audience::EarlierCallers,
         }
@@ -150,21 +172,53 @@ impl Recorder {
 
 impl Dependents {
     pub(crate) fn is_empty(&self) -> bool {
-        self.0.is_empty()
+        self.tracking.is_empty()
     }
 
     /// The account that pays for the read.
     pub(crate) fn account(&self) -> Account {
-        self.0.iter().find_map(|recorder| recorder.account.clone()).unwrap_or_default()
+        self.tracking.iter().find_map(|recorder| recorder.account.clone()).unwrap_or_default()
     }
 
-    pub(crate) fn include_audit(&self) -> bool {
-        self.0.iter().any(|recorder| matches!(recorder.purpose, Purpose::Audit))
+    /// The audit that the read is part of, if any.
+    pub(crate) fn audit(&self) -> Option<AuditRuns> {
+        self.tracking.iter().find_map(|recorder| match &recorder.purpose {
+            Purpose::Audit(runs) => Some(runs.clone()),
+            Purpose::Load(_) => None,
+        })
+    }
+
+    /// A read with a loader begins. It stays unfinished if it fails or is cancelled.
+    pub(crate) fn begin_read(&self) {
+        self.note(&|notes| notes.unfinished_reads += 1);
+    }
+
+    pub(crate) fn finish_read(&self) {
+        self.note(&|notes| notes.unfinished_reads -= 1);
+    }
+
+    /// Tells every loader around the read, tracking or not, that its result may be uncommitted, if
+    /// `is_so`. That is asked only if there is such a loader.
+    pub(crate) fn note_uncommitted(&self, is_so: impl FnOnce() -> bool) {
+        let mut around: Vec<_> = self.all().collect();
+        if around.is_empty() || !is_so() {
+            return;
+        }
+        while let Some(recorder) = around.pop() {
+            recorder.notes.lock().has_met_write = true;
+            if let Purpose::Load(outer) = &recorder.purpose {
+                around.extend(outer.all());
+            }
+        }
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Arc<Recorder>> {
+        self.tracking.iter().chain(&self.untracking)
     }
 
     /// A read of the cache `source` begins.
     pub(crate) fn open_read(&self, source: &Scope) {
-        for recorder in self.0.iter().filter(|recorder| !recorder.tracks(source)) {
+        for recorder in self.tracking.iter().filter(|recorder| !recorder.tracks(source)) {
             recorder.refuse(Unstorable::mistake(&format!(
                 "it reads `{}`, which is not declared; pass that very cache to `Builder::source`, \
                  or use `source_self` if it is this one",
@@ -228,7 +282,7 @@ impl Dependents {
     }
 
     pub(crate) fn refuse(&self, why: &Unstorable) {
-        for recorder in &self.0 {
+        for recorder in &self.tracking {
             recorder.refuse(why.clone());
         }
     }
@@ -239,17 +293,11 @@ impl Dependents {
 
     /// Changes the notes of these loads, and of all that wait for them.
     fn note(&self, change: &dyn Fn(&mut Notes)) {
-        for recorder in &self.0 {
+        for recorder in &self.tracking {
             change(&mut recorder.notes.lock());
             if let Purpose::Load(outer) = &recorder.purpose {
                 outer.note(change);
             }
         }
-    }
-}
-
-impl FromIterator<Arc<Recorder>> for Dependents {
-    fn from_iter<I: IntoIterator<Item = Arc<Recorder>>>(recorders: I) -> Self {
-        Self(recorders.into_iter().collect())
     }
 }

@@ -21,13 +21,26 @@ struct Block<'a> {
 ///
 /// If there is none: a clause that names the cause, and quotes nothing secret.
 pub fn tidy_pem(text: &str, kind: PemKind) -> Result<String, String> {
-    let text = ["\\n", "\\r", "\\t", "\r"]
-        .iter()
-        .fold(text.replace('\0', ""), |text, space| text.replace(space, "\n"));
+    // A certificate that somebody has commented out must stay untrusted.
+    let text = without_comments(&text.replace('\0', ""));
+    let text =
+        ["\\n", "\\r", "\\t", "\r"].iter().fold(text, |text, space| text.replace(space, "\n"));
+    let text = without_comments(&text);
     let blocks = blocks_in(&text);
     let wanted = blocks.iter().filter(|block| block.is_of(kind) && !block.is_encrypted());
     let tidy: String = wanted.filter_map(Block::tidy).collect();
     if tidy.is_empty() { Err(cause(&text, &blocks, kind)) } else { Ok(tidy) }
+}
+
+fn without_comments(text: &str) -> String {
+    let is_comment = |line: &str| {
+        let line = line.trim_start_matches(|it: char| it.is_whitespace() || it == '\u{feff}');
+        // Base64 can begin with `//` too, but has no spaces.
+        line.starts_with(['#', ';']) || (line.starts_with("//") && line.contains("BEGIN "))
+    };
+    text.split_inclusive(['\n', '\r'])
+        .map(|line| if is_comment(line) { "\n" } else { line })
+        .collect()
 }
 
 fn blocks_in(text: &str) -> Vec<Block<'_>> {
@@ -36,11 +49,7 @@ fn blocks_in(text: &str) -> Vec<Block<'_>> {
     let mut pieces = text.split("BEGIN ");
     let mut before = pieces.next().unwrap_or_default();
     for piece in pieces {
-        let line = before.rsplit('\n').next().unwrap_or_default();
-        let line = line.trim_start_matches(|it: char| it.is_whitespace() || it == '\u{feff}');
-        // A certificate that somebody has commented out must stay untrusted.
-        let is_comment = line.starts_with(['#', ';']) || line.starts_with("//");
-        if line.ends_with(['-', '–', '—']) && !is_comment {
+        if before.ends_with(['-', '–', '—']) {
             let (label, rest) = piece.split_at(piece.find(|it| !is_in_label(it)).unwrap_or(0));
             let body = rest.split_once(&format!("END {label}")).map(|(body, _)| body);
             blocks.push(Block { label, body });
@@ -124,7 +133,12 @@ mod tests {
             (&key, PemKind::Certificates, "a PRIVATE KEY instead"),
             (&PEM.replace("CERTIFICATE", "PKCS7"), PemKind::Certificates, "a PKCS7 instead"),
             (&key.replace("PRIV", "ENCRYPTED PRIV"), PemKind::PrivateKey, "encrypted"),
-            (&format!("# {}", PEM.replace('\n', "\n# ")), PemKind::Certificates, "no BEGIN"),
+            (&format!("# {}", PEM.replace('\n', "\n# ")), PemKind::Certificates, "empty"),
+            (
+                &format!("# CA={}", PEM.repeat(2).replace('\n', "\\n")),
+                PemKind::Certificates,
+                "empty",
+            ),
             ("LS0tLS1CRUdJTg==", PemKind::Certificates, "decode it"),
             ("MIIB/w\n+AB=\n", PemKind::Certificates, "BEGIN and END"),
             ("/etc/ssl/ca.pem", PemKind::Certificates, "not its name"),

@@ -1,6 +1,7 @@
 //! An op on its way, and what becomes of it.
 
 use std::sync::Arc;
+use std::time::Instant;
 
 use cascache_core::Error;
 use cascache_core::backend::Token;
@@ -75,6 +76,7 @@ impl Outcome {
 pub(crate) struct Answer {
     pub(crate) reply: Reply,
     pub(crate) stamp: Stamp,
+    pub(crate) arrived: Instant,
     /// The id of the connection.
     pub(crate) link: Token,
     /// The number of its pipeline among those of its primary.

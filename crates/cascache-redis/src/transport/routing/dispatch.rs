@@ -88,7 +88,10 @@ impl Router {
                 }
             }
         };
-        meter.stop(self.options().timeout.saturating_mul(parts.try_into().unwrap_or(u32::MAX)));
+        meter.stop(
+            answers.ended(),
+            self.options().timeout.saturating_mul(parts.try_into().unwrap_or(u32::MAX)),
+        );
         answers
     }
 
@@ -177,6 +180,16 @@ impl Answers {
     fn failed(count: usize, error: &Error) -> Self {
         let outcomes: PerCall<_> = (0..count).map(|_| Outcome::Failed(error.clone())).collect();
         Self(outcomes.into_iter())
+    }
+
+    /// When the last answer arrived, or now if one has failed.
+    fn ended(&self) -> Instant {
+        let arrivals = self.0.as_slice().iter().map(|outcome| match outcome {
+            Outcome::Answered(answer) => Some(answer.arrived),
+            Outcome::Retry(..) | Outcome::Failed(_) => None,
+        });
+        let last = arrivals.reduce(|last, next| Some(last?.max(next?)));
+        last.flatten().unwrap_or_else(Instant::now)
     }
 
     pub(crate) fn only(mut self) -> Result<Answer, Error> {

@@ -140,6 +140,7 @@ cases! {
         a_row_of_an_open_transaction_is_never_stored,
         a_load_that_a_write_overlaps_is_not_shared,
         nor_is_a_value_that_is_derived_from_it,
+        nor_is_that_of_a_loader_which_reads_it_untracked,
         changes_that_are_dropped_invalidate,
     ]
     audit: [

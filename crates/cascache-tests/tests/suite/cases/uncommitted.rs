@@ -78,6 +78,16 @@ pub(super) async fn nor_is_a_value_that_is_derived_from_it(rig: Rig) {
     }
 }
 
+pub(super) async fn nor_is_that_of_a_loader_which_reads_it_untracked(rig: Rig) {
+    let users = rig.cache().await;
+    let pages = rig.build(rig.named("page")).await;
+    let _changes = changing(&users, "k");
+    pages.get_or_load("row", || users.get_or_load("k", through_transaction)).await.unwrap();
+    let deleted = async || users.get_or_load("k", async || Err(())).await.or(Ok::<_, ()>(0));
+    pages.get_or_load("no row", deleted).await.unwrap();
+    assert_eq!(pages.get_many(&["row", "no row"]).await.unwrap().found.len(), 0);
+}
+
 pub(super) async fn changes_that_are_dropped_invalidate(rig: Rig) {
     let cache = rig.cache().await;
     cache.get_or_load("k", through_transaction).await.unwrap();

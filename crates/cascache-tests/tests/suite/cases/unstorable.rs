@@ -99,6 +99,9 @@ pub(super) async fn a_mistake_is_an_event_that_says_what_to_do(rig: Rig) {
     };
     assert_told(derive(&rig, &pages, plain).await, "only what `get_or_derive` returns");
 
+    let missed = async |_| assert_eq!(app.rights.get("absent").await.unwrap(), None);
+    assert_told(derive(&rig, &pages, missed).await, "has missed on");
+
     let wide = async |count, it: Sources| {
         it.get_or_load_many(&app.users, &keys(count), |keys| db.load_many(keys)).await.unwrap();
     };

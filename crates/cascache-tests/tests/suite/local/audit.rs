@@ -1,11 +1,14 @@
 //! What of the audit is the same on every store.
 
 use std::convert::Infallible;
+use std::future::pending;
 use std::time::Duration;
 
 use cascache::hooks::EventKind;
 use cascache::{Cache, ErrorKind, MemoryStore};
 use cascache_testkit::{EventLog, TestClock};
+use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
 
 use crate::rig::{Db, SECOND, assert_says, keys, run};
 
@@ -58,4 +61,49 @@ fn suspects_are_bounded_and_closing_settles_those_that_are_due() {
         cache.close().await.unwrap();
     });
     assert_eq!(events.count(EventKind::Stale), 1_024);
+}
+
+/// Each node is derived from the two before it.
+fn node<'a>(nodes: &'a Cache<u64, u64>, db: &'a Db, number: u64) -> LocalBoxFuture<'a, u64> {
+    Box::pin(async move {
+        let derived = nodes.get_or_derive(&number, async |_| {
+            db.load().await?;
+            Ok::<_, Infallible>(match number {
+                ..2 => number,
+                _ => node(nodes, db, number - 1).await + node(nodes, db, number - 2).await,
+            })
+        });
+        derived.await.unwrap()
+    })
+}
+
+#[test]
+fn one_audit_runs_few_loaders_however_many_paths_lead_to_its_sources() {
+    let nodes = Cache::builder("n").source_self().audit(1.0).build(MemoryStore::new(100));
+    let nodes = nodes.unwrap().keyed();
+    let db = Db::default();
+    run(async {
+        for number in 0..=14 {
+            node(&nodes, &Db::default(), number).await;
+        }
+        assert_eq!(node(&nodes, &db, 14).await, 377);
+    });
+    assert_eq!(db.loads(), 128);
+}
+
+#[test]
+fn an_audit_in_which_a_source_read_is_cancelled_proves_nothing() {
+    let prices = Cache::builder("price").build(MemoryStore::new(8)).unwrap();
+    let pages = Cache::builder("page").source(&prices).audit(1.0).audit_grace(Duration::ZERO);
+    let pages = pages.build(MemoryStore::new(8)).unwrap();
+    run(async {
+        prices.get_or_load("tea", async || Ok::<_, Infallible>(3)).await.unwrap();
+        for _ in 0..2 {
+            let page = pages.get_or_derive("k", async |_| {
+                prices.get_or_load("tea", pending).now_or_never().unwrap_or(Ok::<_, Infallible>(0))
+            });
+            assert_eq!(page.await, Ok(3));
+        }
+    });
+    assert_eq!((pages.stats().hits, pages.stats().stale_hits), (1, 0));
 }

@@ -5,6 +5,7 @@ mod plan;
 mod tests;
 
 use std::mem;
+use std::time::Instant;
 
 use cascache_core::backend::Token;
 use cascache_core::{Error, ErrorKind};
@@ -77,6 +78,7 @@ impl Pipeline {
         peer: Peer,
         address: &Address,
     ) -> News {
+        let arrived = Instant::now();
         let mut news = News::default();
         if peer != self.peer {
             self.retry(&Error::new(ErrorKind::Unavailable, "the server's replication id changed"));
@@ -118,6 +120,7 @@ impl Pipeline {
                     Outcome::Answered(Answer {
                         reply,
                         stamp: peer.stamp,
+                        arrived,
                         link: peer.link,
                         pipeline: number,
                     })
