@@ -9,6 +9,7 @@ use foldhash::{HashMap, HashMapExt};
 use smol_str::SmolStr;
 use tokio::sync::oneshot;
 
+use super::deque::Deque;
 use super::kind::Kind;
 
 /// What an atomic change answered: yes or no, and a number.
@@ -57,7 +58,7 @@ impl<K: Kind> Job<K> {
 
 /// The jobs of one key.
 struct Queue<K: Kind> {
-    jobs: VecDeque<Job<K>>,
+    jobs: Deque<Job<K>>,
     /// The place of the write to each [part](Kind::part), among the jobs at the back that have one.
     parts: HashMap<String, usize>,
 }
@@ -105,7 +106,7 @@ impl<K: Kind> Lane<K> {
     fn queue(&mut self, key: SmolStr) -> &mut Queue<K> {
         self.queues.entry(key).or_insert_with_key(|key| {
             self.turns.push_back(key.clone());
-            Queue { jobs: VecDeque::new(), parts: HashMap::new() }
+            Queue { jobs: Deque::new(), parts: HashMap::new() }
         })
     }
 
@@ -142,7 +143,7 @@ impl<K: Kind> Lane<K> {
         {
             let taken = iter::from_fn(|| queued.pop_front()).take(limit - jobs.len());
             jobs.extend(taken.filter(Job::is_wanted).map(|job| (key.clone(), job)));
-            if !queued.is_empty() {
+            if queued.back().is_some() {
                 self.queue(key).jobs = queued;
             }
         }

@@ -8,6 +8,7 @@ mod backing;
 mod batch;
 mod closing;
 mod counters;
+mod deque;
 mod engine;
 mod handle;
 mod kind;
