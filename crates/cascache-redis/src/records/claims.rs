@@ -12,9 +12,9 @@ use cascache_core::internal::{sleep, take_wait_for_load, unmetered};
 use super::format::Record;
 use super::lookup::{Seen, Via, Want};
 use super::{RedisRecords, name, scripts};
-use crate::transport::{Arg, Backoff, Op, PerCall};
+use crate::transport::{Arg, Op, PerCall};
 
-const FIRST_POLL: Duration = Duration::from_millis(1);
+const SHORTEST_POLL: Duration = Duration::from_micros(500);
 const LONGEST_POLL: Duration = Duration::from_millis(20);
 const LEAST_LOAD_WAIT: Duration = Duration::from_millis(500);
 
@@ -93,18 +93,24 @@ impl RedisRecords {
                 < load_wait
         };
         claims.retain(|claim| is_young(&seen[claim.at]));
+        if options.load_wait.is_none() {
+            claims.retain(|claim| !self.churn.includes(keys[claim.at], scope.now()));
+        }
         if claims.is_empty() || !take_wait_for_load() {
             return;
         }
 
         // A plain GET does not tell how old a claim is, so the wait has a limit of its own.
-        let deadline = Instant::now() + load_wait;
-        let mut backoff = Backoff::new(FIRST_POLL, LONGEST_POLL);
-        while !claims.is_empty() && Instant::now() < deadline {
-            sleep(backoff.pause()).await;
+        let began = Instant::now();
+        while !claims.is_empty() && began.elapsed() < load_wait {
+            // So a wait outlasts its load by a quarter at most.
+            sleep((began.elapsed() / 4).clamp(SHORTEST_POLL, LONGEST_POLL)).await;
             let keys: Vec<_> = claims.iter().map(|claim| keys[claim.at]).collect();
             let poll = pin!(self.lookup(scope, &keys, Want::Claim(own), Via::Script));
             for (claim, again) in claims.iter().zip(unmetered(poll).await) {
+                if Claim::at(claim.at, &again).is_some_and(|next| next.version != claim.version) {
+                    self.churn.note(keys[claim.at], scope.now());
+                }
                 seen[claim.at] = again;
             }
             let now = |claim: &Claim| Claim::at(claim.at, &seen[claim.at]);

@@ -2,6 +2,7 @@
 
 mod backend;
 mod board_search;
+mod churn;
 mod claims;
 mod clear;
 mod cursor;
@@ -29,6 +30,7 @@ use smallvec::SmallVec;
 
 pub(crate) use self::backend::Backend;
 pub use self::backend::{Draining, WriteQueue};
+use self::churn::Churn;
 use self::cursor::SharedCursor;
 pub use self::format::decode_any;
 pub use self::inspect::{Contents, InspectedSource, Inspection, Value};
@@ -51,6 +53,7 @@ pub struct RedisRecords {
     role: Role,
     sizes: Arc<SizeEstimate>,
     misses: Arc<RecentMisses>,
+    churn: Arc<Churn>,
 }
 
 impl RedisRecords {
@@ -61,6 +64,7 @@ impl RedisRecords {
             role: Role::Guest,
             sizes: Arc::default(),
             misses: Arc::default(),
+            churn: Arc::default(),
         }
     }
 
