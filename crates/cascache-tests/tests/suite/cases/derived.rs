@@ -5,6 +5,7 @@ use std::convert::Infallible;
 use cascache::hooks::{EventKind, Reason};
 use futures_util::future::join_all;
 
+use crate::app::App;
 use crate::rig::{Gate, Rig, SECOND, Topology, missed};
 
 pub(super) async fn a_derived_value_ends_with_any_of_its_sources(rig: Rig) {
@@ -240,4 +241,20 @@ pub(super) async fn a_value_lives_no_longer_than_the_ttl_of_a_source(rig: Rig) {
     assert_eq!(pages.get_many(&keys).await.unwrap().found.len(), keys.len());
     rig.advance(short);
     assert_eq!(pages.get_many(&keys).await.unwrap().missing, keys);
+}
+
+pub(super) async fn a_value_with_other_sources_than_last_time_is_checked_by_its_own(rig: Rig) {
+    let (first, second) = rig.apps().await;
+    let derive = async |app: &App, tag| {
+        let derived = app.rights.get_or_derive("k", async |sources| {
+            sources.depend_on(&app.tags, tag).await;
+            Ok::<_, Infallible>([0; 3])
+        });
+        derived.await.unwrap();
+    };
+    derive(&first, "old").await;
+    second.rights.invalidate("k").await.unwrap();
+    derive(&second, "new").await;
+    second.tags.invalidate("new").await.unwrap();
+    assert!(!first.has_rights("k").await);
 }

@@ -113,6 +113,7 @@ cases! {
         a_source_that_changes_during_the_load_ends_the_value,
         a_caller_who_joins_a_running_load_checks_its_sources,
         an_unstorable_result_serves_no_caller_who_came_during_its_load,
+        a_value_with_other_sources_than_last_time_is_checked_by_its_own,
         sources_are_transitive,
         a_cache_can_be_its_own_source,
         a_read_that_gives_no_value_is_a_source_too,
