@@ -6,8 +6,8 @@ use crate::{AsKey, Cache, Key};
 impl<V: Clone + Send + Sync + 'static, K: Key + ?Sized> Cache<V, K> {
     /// Holds `key`, runs `write`, then invalidates the key and lifts the hold.
     ///
-    /// While a key is held, reads go straight to their loaders and nothing is stored. If the write
-    /// fails, this future is dropped or the process dies, the hold stays until it
+    /// While a key is held, reads miss and nothing is stored. If the write fails,
+    /// this future is dropped or the process dies, the hold stays until it
     /// [expires](crate::Builder::hold_ttl), so no old value is left either way. Holds of
     /// overlapping writers are independent, and neither `invalidate` nor `clear` lifts one.
     ///

@@ -141,7 +141,8 @@ async fn fifty_caches_get_their_pushes_on_one_socket(client: Client) {
         }
     };
     gets_pushes(&caches).await;
-    // Commands, pushes, and this question. The socket of the last question may linger for a moment.
+    // Commands, pushes, and this question. The socket of the last question can linger: a server that
+    // another test is starting has a copy of it from the fork until the exec.
     eventually(async || rig.server().info("connected_clients") == "3").await;
 
     rig.server().run(&["CLIENT", "KILL", "TYPE", "pubsub"]);
