@@ -35,7 +35,7 @@ impl Database {
         let log = Log::new(Arc::clone(&self.connection), cache.gate.scope().namespace(), &specs);
         let progress = follower::start(cache, log, self.options, &self.runtime);
         let mut followers = self.followers.lock();
-        followers.retain(|(progress, _)| progress.cache().is_open());
+        followers.retain(|(progress, _)| progress.cache().is_alive());
         followers.push((Arc::clone(&progress), specs));
         progress
     }
@@ -44,13 +44,13 @@ impl Database {
     pub(crate) fn followers(&self) -> Vec<Arc<Progress>> {
         let followers = self.followers.lock();
         let all = followers.iter().map(|(progress, _)| progress);
-        all.filter(|progress| progress.cache().is_open()).cloned().collect()
+        all.filter(|progress| progress.cache().is_alive()).cloned().collect()
     }
 
     /// The triggers of the caches that are still open: each once, and in one order in every process.
     pub(crate) fn specs(&self) -> Vec<Spec> {
         let followers = self.followers.lock();
-        let open = followers.iter().filter(|(progress, _)| progress.cache().is_open());
+        let open = followers.iter().filter(|(progress, _)| progress.cache().is_alive());
         let mut specs: Vec<_> = open.flat_map(|(_, specs)| specs).cloned().collect();
         specs.sort_unstable();
         specs.dedup();

@@ -35,7 +35,7 @@ pub(crate) enum News {
     Everything,
 }
 
-/// What is left to do after [`Log::keep_up`].
+/// What is left to do after [`Log::prune`].
 #[derive(PartialEq)]
 pub(crate) enum Pruning {
     Done,
@@ -93,7 +93,7 @@ impl Log {
     }
 
     /// Prunes some of what is older than `retention`. A drainer also notes that it is at work.
-    pub(crate) async fn keep_up(&self, duty: Duty, retention: Duration) -> Result<Pruning, Error> {
+    pub(crate) async fn prune(&self, duty: Duty, retention: Duration) -> Result<Pruning, Error> {
         let drained = if duty == Duty::Drain { &self.namespace_id } else { "NULL" };
         let statement = format!(
             "SELECT cascache.keep_up({drained}, make_interval(secs => {})) AS has_more",

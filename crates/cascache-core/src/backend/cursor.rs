@@ -9,8 +9,8 @@ use crate::Error;
 /// keep it with the versions. To lose it, or to give an older one, is always safe. So is any answer
 /// about who drains.
 pub trait CursorStore: Send + Sync {
-    /// The cursor, and this instance's duty after its `bid`.
-    fn read(&self, bid: Bid) -> BoxFuture<'_, Result<Seat, Error>>;
+    /// Takes, renews or gives up the drainer's lease. Returns the cursor, and this instance's duty.
+    fn bid(&self, bid: Bid) -> BoxFuture<'_, Result<Seat, Error>>;
 
     /// Replaces the cursor, unless it is no longer `from`.
     fn advance(&self, from: Bytes, to: Bytes) -> BoxFuture<'_, Result<(), Error>>;
@@ -25,7 +25,7 @@ pub enum Bid {
     Resign,
 }
 
-/// The answer of [`CursorStore::read`].
+/// The answer of [`CursorStore::bid`].
 #[derive(Debug, Clone)]
 pub struct Seat {
     /// Empty if there is none.

@@ -237,7 +237,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
     }
 
     async fn record_version(&self, key: &str, dependents: &Dependents) {
-        dependents.open_read(&self.scope);
+        dependents.begin_lookup(&self.scope);
         if self.scope.has_sources() {
             // Its version can outlive a change of its sources, which only its value lists.
             return dependents.refuse(&Unstorable::mistake(&format!(
@@ -251,6 +251,6 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         } else {
             VersionState::Absent
         };
-        dependents.close_read::<V>(&self.scope, &self.writes, &[key], &[state.into()]);
+        dependents.end_lookup::<V>(&self.scope, &self.writes, &[key], &[state.into()]);
     }
 }

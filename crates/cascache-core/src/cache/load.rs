@@ -202,7 +202,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
         kind: LoaderKind,
         dependents: &Dependents,
     ) -> Vec<Found<V>> {
-        dependents.open_read(&self.scope);
+        dependents.begin_lookup(&self.scope);
         let is_storable = self.has_use_for(kind);
         let intent = if is_storable { Intent::Load } else { Intent::Get };
         let mut answers = if self.is_serving() && keys.iter().all(|key| check_key(key).is_ok()) {
@@ -218,7 +218,7 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
                 }
             }
         }
-        dependents.close_read(&self.scope, &self.writes, keys, &answers);
+        dependents.end_lookup(&self.scope, &self.writes, keys, &answers);
         answers
     }
 

@@ -89,12 +89,12 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
     async fn lookup_to_get(&self, keys: &[&str]) -> Result<Vec<Found<V>>, Error> {
         let dependents = nesting::dependents_of(&self.scope, None);
         self.check(keys).inspect_err(|_| dependents.refuse(&Unstorable::Unversioned))?;
-        dependents.open_read(&self.scope);
+        dependents.begin_lookup(&self.scope);
         let mut answers = self.lookup(keys, Intent::Get).await;
         if !dependents.is_empty() {
             Box::pin(self.track_misses(keys, &mut answers, &dependents)).await;
         }
-        dependents.close_read(&self.scope, &self.writes, keys, &answers);
+        dependents.end_lookup(&self.scope, &self.writes, keys, &answers);
         for found in &answers {
             if let Found::Hit(hit) = found {
                 self.pass_on_ttl(&hit.value, &dependents);

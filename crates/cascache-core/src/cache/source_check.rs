@@ -32,13 +32,13 @@ impl<V: Clone + Send + Sync + 'static> Core<V> {
     /// Fetches derived values, and turns those whose sources are not known to be current into misses.
     pub(super) async fn fetch_derived(&self, keys: &[&str], intent: Intent) -> Vec<Found<V>> {
         let (mut answers, mut findings) = self.fetch_and_check(keys, intent).await;
-        // Each round ends in a check, so no hit is left unchecked.
-        for rereads in 0.. {
+        // The last round fetches nothing, so no hit is left unchecked.
+        for rereads in 0..=MAX_REREADS {
             let mut changed = Vec::new();
             for (at, freshness) in findings {
                 let Found::Hit(Hit { token, origin, .. }) = answers[at] else { continue };
                 if freshness != Freshness::Current {
-                    // The key's own version is good, so a new value can take this one's place.
+                    // Unless it is retired below, the caller loads under the version that it has.
                     answers[at] = Found::Miss(Some(token));
                 }
                 if freshness == Freshness::Changed && rereads < MAX_REREADS {

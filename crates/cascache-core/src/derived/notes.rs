@@ -18,8 +18,8 @@ pub(super) struct Notes {
     count: usize,
     /// On the keys that were missed, for which the loader may read the database. By cache and key.
     lookouts: BTreeMap<(u64, Box<str>), Lookout>,
-    /// The reads that have no version yet. One that is cancelled stays open for good.
-    pub(super) open_reads: usize,
+    /// The lookups that have not ended. One that is cancelled stays open for good.
+    pub(super) open_lookups: usize,
     /// The reads that have not returned a value.
     pub(super) unfinished_reads: usize,
     pub(super) has_met_write: bool,
@@ -124,7 +124,7 @@ impl Notes {
         if let Some(why) = &self.unstorable {
             return Err(why.clone());
         }
-        if self.open_reads > 0 {
+        if self.open_lookups > 0 {
             return Err(Unstorable::mistake(
                 "the loader returned while a read of a source was cancelled or unfinished, as \
                  under `try_join` or `select`; wait for every read, as `join` does",

@@ -216,8 +216,8 @@ impl Dependents {
         self.tracking.iter().chain(&self.untracking)
     }
 
-    /// A read of the cache `source` begins.
-    pub(crate) fn open_read(&self, source: &Scope) {
+    /// A lookup in the cache `source` begins. Until it ends, its keys have no versions to store.
+    pub(crate) fn begin_lookup(&self, source: &Scope) {
         for recorder in self.tracking.iter().filter(|recorder| !recorder.tracks(source)) {
             recorder.refuse(Unstorable::mistake(&format!(
                 "it reads `{}`, which is not declared; pass that very cache to `Builder::source`, \
@@ -225,11 +225,11 @@ impl Dependents {
                 source.namespace()
             )));
         }
-        self.note(&|notes| notes.open_reads += 1);
+        self.note(&|notes| notes.open_lookups += 1);
     }
 
     /// It has found these answers, whose versions were taken before any loader runs.
-    pub(crate) fn close_read<V>(
+    pub(crate) fn end_lookup<V>(
         &self,
         source: &Scope,
         writes: &Arc<OpenWrites>,
@@ -257,7 +257,7 @@ impl Dependents {
                 _ => self.refuse(&Unstorable::Unversioned),
             }
         }
-        self.note(&|notes| notes.open_reads -= 1);
+        self.note(&|notes| notes.open_lookups -= 1);
     }
 
     /// Adds a version whose value is in its store.

@@ -56,7 +56,7 @@ pub struct FollowingCache {
 
 impl FollowingCache {
     /// Whether it has been neither closed nor dropped.
-    pub fn is_open(&self) -> bool {
+    pub fn is_alive(&self) -> bool {
         self.cache.upgrade().is_some_and(|cache| cache.check(&[]).is_ok())
     }
 

@@ -9,7 +9,7 @@ use cascache_core::{Bytes, Error};
 pub(super) struct OwnCursor(Mutex<Bytes>);
 
 impl CursorStore for OwnCursor {
-    fn read(&self, _: Bid) -> BoxFuture<'_, Result<Seat, Error>> {
+    fn bid(&self, _: Bid) -> BoxFuture<'_, Result<Seat, Error>> {
         Box::pin(ready(Ok(Seat { cursor: self.0.lock().clone(), duty: Duty::Drain })))
     }
 

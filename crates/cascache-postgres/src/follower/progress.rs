@@ -172,7 +172,7 @@ impl Progress {
     /// Notes that there will be no more rounds.
     pub(super) fn end(&self, cause: Error) {
         self.cache.gate.shut();
-        if self.cache.is_open() {
+        if self.cache.is_alive() {
             self.fell_behind(cause.clone());
         }
         self.state.send_modify(|state| {

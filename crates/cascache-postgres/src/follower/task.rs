@@ -74,8 +74,8 @@ impl Task {
         let mut backoff = SHORTEST_PAUSE;
         loop {
             let _ = timeout(pause, self.progress.demand()).await;
-            if !self.progress.cache().is_open() {
-                let _ = self.cursors.read(Bid::Resign).await;
+            if !self.progress.cache().is_alive() {
+                let _ = self.cursors.bid(Bid::Resign).await;
                 return;
             }
             let round = self.progress.begin();
@@ -85,7 +85,7 @@ impl Task {
                     self.progress.caught_up(round);
                     backoff = SHORTEST_PAUSE;
                     if duty == Duty::Drain {
-                        self.keep_up(duty).await;
+                        self.prune(duty).await;
                     }
                     self.period(duty).saturating_sub(began.elapsed())
                 }
@@ -93,9 +93,10 @@ impl Task {
                 Err(error) => {
                     let may_be_silent = error.kind() == ErrorKind::Timeout;
                     self.progress.failed(round, error);
-                    // Writers go on logging while the store is down, or another trigger is.
+                    // Writers go on logging while the store is down, or another trigger is. So it
+                    // prunes, but does not say that it drains.
                     if !may_be_silent {
-                        self.keep_up(Duty::Watch).await;
+                        self.prune(Duty::Watch).await;
                     }
                     self.bid = Bid::Resign;
                     backoff = LONGEST_BACKOFF.min(2 * backoff);
@@ -117,8 +118,10 @@ impl Task {
 
     async fn catch_up(&mut self, round: Round) -> Result<RoundEnd, Error> {
         // The cursor first: one that was read later could be ahead of the snapshot.
-        let seat = self.cursors.read(self.bid).await?;
+        let seat = self.cursors.bid(self.bid).await?;
         let cursor = Cursor::decode(&seat.cursor);
+        // A watcher that nobody waits for needs only the snapshot. It asks for no keys, and gets
+        // `Everything`, on which a watcher only watches.
         let since = cursor.as_ref().filter(|_| seat.duty == Duty::Drain || round.is_awaited);
         let Reading { present, news } = self.read_log(since, &seat).await?;
         if cursor.is_some_and(|cursor| cursor == present) {
@@ -174,7 +177,7 @@ impl Task {
     async fn keep_the_lease(&self) -> std::convert::Infallible {
         loop {
             sleep(LEASE / 4).await;
-            let _ = self.cursors.read(self.bid).await;
+            let _ = self.cursors.bid(self.bid).await;
         }
     }
 
@@ -183,7 +186,7 @@ impl Task {
         let deadline = Instant::now() + LEASE * 3 / 2;
         let mut pause = SHORTEST_PAUSE / 4;
         while Instant::now() < deadline {
-            let seat = self.cursors.read(self.bid).await?;
+            let seat = self.cursors.bid(self.bid).await?;
             if Cursor::decode(&seat.cursor).is_some_and(|cursor| cursor.has_passed(present)) {
                 return Ok(RoundEnd::CaughtUp(seat.duty));
             }
@@ -198,12 +201,12 @@ impl Task {
         Ok(RoundEnd::Undecided)
     }
 
-    async fn keep_up(&mut self, duty: Duty) {
+    async fn prune(&mut self, duty: Duty) {
         if Instant::now() < self.next_upkeep {
             return;
         }
         let retention = self.options.log_retention;
-        let upkeep = self.log.keep_up(duty, retention).await;
+        let upkeep = self.log.prune(duty, retention).await;
         // After a failed round, the cause has had its event.
         if let (Err(error), Duty::Drain) = (&upkeep, duty) {
             let scope = self.progress.cache().gate.scope();
@@ -217,7 +220,7 @@ impl Task {
 
 impl Drop for Task {
     fn drop(&mut self) {
-        self.progress.end(if self.progress.cache().is_open() {
+        self.progress.end(if self.progress.cache().is_alive() {
             runtime_has_ended()
         } else {
             Error::new(ErrorKind::Closed, "the cache has been closed")

@@ -41,7 +41,7 @@ impl SharedCursor {
 }
 
 impl CursorStore for SharedCursor {
-    fn read(&self, bid: Bid) -> BoxFuture<'_, Result<Seat, Error>> {
+    fn bid(&self, bid: Bid) -> BoxFuture<'_, Result<Seat, Error>> {
         Box::pin(self.run(match bid {
             Bid::Drain(lease) => vec!["drain".into(), lease.into()],
             Bid::Resign => vec!["resign".into()],

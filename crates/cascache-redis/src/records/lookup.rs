@@ -11,7 +11,7 @@ use super::{RedisRecords, name, names, scripts};
 use crate::client::Reply;
 use crate::transport::{Answer, Arg, MIN_MERGED_READS, Op, PerCall, Placeholder, unexpected};
 
-/// A read by each [`Via`], and one more try if the last met bad bytes.
+/// At most `Get`, `GetOrReserve`, `Script`, and `Script` again after bad bytes.
 const PASSES: usize = 4;
 
 /// What the reader needs of a key that has no value.

@@ -1,4 +1,5 @@
-//! Reading versions without their values, as the check of a derived value does.
+//! Reading versions, as the check of a derived value does: by `GET` while records are small, and
+//! otherwise by a script that leaves the values out.
 
 use std::time::Duration;
 

@@ -22,7 +22,7 @@ impl Instance {
     /// The body of the response, which must be a success.
     pub fn request(&self, line: &str) -> String {
         let mut socket = TcpStream::connect(&self.address).unwrap();
-let mut response = String::new();
+        let mut response = String::new();
         socket.write_all(format!("{line} HTTP/1.0\r\n\r\n").as_bytes()).unwrap();
         socket.read_to_string(&mut response).unwrap();
         assert_eq!(&response[9..12], "200", "{line}");

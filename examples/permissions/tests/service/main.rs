@@ -20,7 +20,7 @@ fn grant_and_revoke(instances: &[Instance; 2], revoked: &AtomicU32) {
     instances[0].request("PUT /groups/0");
     for round in 1..=ROUNDS {
         let writer = &instances[round as usize % 2];
-let other = &instances[1 - round as usize % 2];
+        let other = &instances[1 - round as usize % 2];
         writer.request(&format!("PUT /groups/{round}"));
         writer.request(&format!("PUT /groups/{round}/grants/{round}"));
         for user in 0..USERS {
@@ -39,7 +39,7 @@ let other = &instances[1 - round as usize % 2];
 #[test]
 fn no_revoked_permission_is_granted() {
     let postgres = Postgres::start();
-let redis = Server::start();
+    let redis = Server::start();
     let instances = [(); 2].map(|()| Instance::start(&postgres.url(), &redis.url()));
     let revoked = AtomicU32::new(0);
     thread::scope(|scope| {
@@ -69,7 +69,7 @@ let redis = Server::start();
 #[test]
 fn a_permission_that_is_revoked_by_psql_or_by_a_cascade_ends() {
     let postgres = Postgres::start();
-let redis = Server::start();
+    let redis = Server::start();
     let instances = [(); 2].map(|()| Instance::start(&postgres.url(), &redis.url()));
     for revoke in [
         "DELETE FROM grants",

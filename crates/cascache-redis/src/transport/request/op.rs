@@ -1,7 +1,8 @@
 //! What can be asked of Redis.
 //!
 //! Every op must be safe to run twice, since one whose reply is lost is sent again. A token must
-//! never be installed twice, though, so ops hold none: each attempt mints its own.
+//! never be installed twice, though, so an op that creates a version only says where it goes, and
+//! each attempt mints its own.
 
 use std::sync::OnceLock;
 

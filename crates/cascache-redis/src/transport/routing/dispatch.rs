@@ -18,7 +18,7 @@ use crate::transport::request::{
 };
 
 /// Enough for a cut socket, a moved slot, a migrating slot and a missing script in a row.
-const MAX_ATTEMPTS: usize = 6;
+const MAX_RETRIES: usize = 6;
 
 type Sizes<'a> = Option<&'a Arc<SizeEstimate>>;
 
@@ -267,7 +267,7 @@ impl Dispatch {
     fn record(&mut self, outcomes: Vec<(Attempts, Outcome)>, deadline: Instant) {
         for (Attempts { place, attempts }, outcome) in outcomes.into_iter().rev() {
             match outcome {
-                Outcome::Retry(call, _) if attempts < MAX_ATTEMPTS => {
+                Outcome::Retry(call, _) if attempts < MAX_RETRIES => {
                     self.pending.push_front(Unsent {
                         ticket: Attempts { place, attempts: attempts + 1 },
                         call: *call,
