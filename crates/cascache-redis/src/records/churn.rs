@@ -1,32 +1,47 @@
 //! The keys that change faster than they load, for which it is no use to wait for another's load.
+//!
+//! After a wait in vain, reads of that key stop waiting for a moment. If the first that waits again does
+//! so in vain too, the pause doubles. So a key that only met a write by chance soon shares loads again.
 
 use std::fmt;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use cascache_core::internal::nanos;
-use xxhash_rust::xxh3::xxh3_64;
+use cascache_core::internal::Sharded;
 
-/// After this long, a read tries waiting again.
-const NOTED_FOR: Duration = Duration::from_millis(50);
-/// Keys share a note by their hash. A clash only costs a load.
-const NOTES: usize = 1_024;
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(128);
+/// Keys share a pause by their hash. A clash only costs a load.
+const PAUSES: usize = 256;
 
-/// For each note, until when it holds: in nanoseconds on the cache's clock.
-pub(super) struct Churn(Box<[AtomicU64]>);
+pub(super) struct Churn(Sharded<Pause>);
+
+/// Its times are on the cache's clock.
+#[derive(Default)]
+struct Pause {
+    until: Duration,
+    length: Duration,
+}
 
 impl Churn {
     /// Notes that `key` was invalidated before the load that a read waited for had ended.
     pub(super) fn note(&self, key: &str, now: Duration) {
-        self.note_of(key).store(nanos(now + NOTED_FOR), Relaxed);
+        let mut pause = self.0.write(key);
+        if now >= pause.until {
+            let is_soon_after = now < pause.until + 2 * pause.length;
+            pause.length =
+                if is_soon_after { LONGEST_PAUSE.min(2 * pause.length) } else { FIRST_PAUSE };
+            pause.until = now + pause.length;
+        }
     }
 
     pub(super) fn includes(&self, key: &str, now: Duration) -> bool {
-        nanos(now) < self.note_of(key).load(Relaxed)
+        now < self.0.read(key).until
     }
+}
 
-    fn note_of(&self, key: &str) -> &AtomicU64 {
-        &self.0[xxh3_64(key.as_bytes()) as usize % NOTES]
+impl Default for Churn {
+    fn default() -> Self {
+        Self(Sharded::new(PAUSES, Pause::default))
     }
 }
 
@@ -36,8 +51,17 @@ impl fmt::Debug for Churn {
     }
 }
 
-impl Default for Churn {
-    fn default() -> Self {
-        Self((0..NOTES).map(|_| AtomicU64::new(0)).collect())
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pause_doubles_while_waits_stay_in_vain_and_starts_short_after_a_quiet_time() {
+        let churn = Churn::default();
+        let pause_after_a_wait_at = |millis| {
+            churn.note("k", Duration::from_millis(millis));
+            (millis..).take_while(|now| churn.includes("k", Duration::from_millis(*now))).count()
+        };
+        assert_eq!([100, 101, 103, 108, 1_000].map(pause_after_a_wait_at), [2, 1, 4, 8, 2]);
     }
 }
