@@ -105,8 +105,8 @@ impl RedisRecords {
         while !claims.is_empty() && began.elapsed() < load_wait {
             // So a wait outlasts its load by a quarter at most.
             sleep((began.elapsed() / 4).clamp(SHORTEST_POLL, LONGEST_POLL)).await;
-            let keys: Vec<_> = claims.iter().map(|claim| keys[claim.at]).collect();
-            let poll = pin!(self.lookup(scope, &keys, Want::Claim(own), Via::Script));
+            let awaited: Vec<_> = claims.iter().map(|claim| keys[claim.at]).collect();
+            let poll = pin!(self.lookup(scope, &awaited, Want::Claim(own), Via::Script));
             for (claim, again) in claims.iter().zip(unmetered(poll).await) {
                 if Claim::at(claim.at, &again).is_some_and(|next| next.version != claim.version) {
                     self.churn.note(keys[claim.at], scope.now());

@@ -85,14 +85,18 @@ async fn a_read_waits_for_one_load_at_most(client: Client) {
         let other = rig.cache().await;
         let patient = waiting_up_to(&rig, FOR_EVER).await;
         let _first = rig.db.held_read(&other, "k").await;
+        rig.db.read(&other, "hit").await;
         let so_far = polls(&rig);
-        let read = rig.db.spawn_read(&patient, "k", &Gate::opened());
-        eventually(async || polls(&rig) > so_far + 2).await;
+        let db = rig.db.clone();
+        let read = tokio::spawn(async move {
+            patient.get_or_load_many(&["hit", "k"], |keys| db.load_many(keys)).await
+        });
+        eventually(async || polls(&rig) > so_far + 3).await;
         // In one step, the version goes and the next is claimed.
         let claim_anew = "return redis.call('SETRANGE', KEYS[1], 11, 'new one!')";
         rig.deployment.eval(claim_anew, &rig.record("k"));
         eventually(async || read.is_finished()).await;
-        assert_eq!(rig.db.loads(), 2);
+        assert_eq!((read.await.unwrap().unwrap().len(), rig.db.loads()), (2, 3));
     }
 }
 
