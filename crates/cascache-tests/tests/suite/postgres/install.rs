@@ -24,7 +24,9 @@ async fn what_cannot_be_followed_is_named_and_nothing_changes() {
     server.run_as_admin(
         "CREATE TABLE theirs (id int); CREATE FOREIGN DATA WRAPPER other; CREATE SERVER other FOREIGN DATA WRAPPER other;
          CREATE FOREIGN TABLE far (id int) SERVER other;
-         CREATE COLLATION caseless (provider = icu, locale = 'und-u-ks-level2', deterministic = false);
+         -- Only ICU makes such a collation, and not every build has it.
+         CREATE COLLATION caseless (locale = 'C');
+         UPDATE pg_collation SET collisdeterministic = false WHERE collname = 'caseless';
          ALTER TABLE odd ADD email text COLLATE caseless",
     );
     for (table, column, kind, words) in [
