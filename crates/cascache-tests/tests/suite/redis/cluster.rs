@@ -27,7 +27,10 @@ for_each_client!(
 );
 
 fn rig(client: Client) -> Rig {
-    Rig::on(Arc::new(Deployment::Cluster(Cluster::start())), Topology::Store, client)
+    let mut rig = Rig::on(Arc::new(Deployment::Cluster(Cluster::start())), Topology::Store, client);
+    // With a random one, a key would now and then fall into the slot that a test moves.
+    rig.namespace = "cluster".into();
+    rig
 }
 
 fn cluster(deployment: &Deployment) -> &Cluster {
