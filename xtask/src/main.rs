@@ -33,7 +33,7 @@ usage: cargo xtask <task>
   chaos [--quick] [--seed N] [--only TEXT]
                             count stale reads under faults; a full run rewrites the docs
   chaos --soak MINUTES [--seed N]
-                            the same under many faults at once; 30 minutes or more rewrite the docs
+                            the same under many faults at once; 60 minutes or more rewrite the docs
   bench [--quick] [--only TEXT]
                             measure beside the peers; a full run rewrites docs/performance.md
   example                   test examples/permissions

@@ -12,7 +12,8 @@ use crate::journal::{READ, TALLIES, Tally, WRITE};
 
 #[derive(Default)]
 pub struct Totals {
-    pub reads: u64,
+    /// Each is checked. A batch counts for all its keys, and a view for all its rows.
+    pub keys_read: u64,
     pub stale_reads: u64,
     /// One for each read since the last check, in nanoseconds.
     pub latencies: Vec<f64>,
@@ -29,12 +30,13 @@ impl Totals {
         self.tallies.values().map(|tallies| tallies[tally as usize]).sum()
     }
 
-    pub fn operations(&self) -> u64 {
-        self.reads + self.of(Tally::Writes)
+    /// Reads and writes, each counted once however many keys it has.
+    pub fn calls(&self) -> u64 {
+        self.of(Tally::Reads) + self.of(Tally::Writes)
     }
 
     pub fn hit_rate(&self) -> f64 {
-        self.of(Tally::Hits) as f64 / self.reads.max(1) as f64
+        self.of(Tally::Hits) as f64 / self.keys_read.max(1) as f64
     }
 
     /// Takes in the journals of the periods before `end`, and deletes them.
@@ -66,7 +68,7 @@ impl Totals {
             self.memory.entry(*process).or_default().push(tallies[Tally::Memory as usize]);
             fs::remove_file(path)?;
         }
-        self.reads += self.latencies.len() as u64;
+        self.keys_read += self.latencies.len() as u64;
         self.stale_reads += history.stale_reads() as u64;
         Ok(())
     }

@@ -125,13 +125,12 @@ impl Task {
         let Worker { rows, tags, views, .. } = self.worker;
         for key in keys {
             let began = now();
-            self.journal.read(key, rows.get_or_load(&key, || self.load(key)).await?, began);
+            let revision = rows.get_or_load(&key, || self.load(key)).await?;
+            self.record_read([(key, revision)], began);
         }
 
         let began = now();
-        for (key, revision) in rows.get_many(&keys).await?.found {
-            self.journal.read(key, revision, began);
-        }
+        self.record_read(rows.get_many(&keys).await?.found, began);
 
         let began = now();
         let [key, ..] = keys;
@@ -141,10 +140,15 @@ impl Task {
             let tagged = self.load(tag).await?;
             anyhow::Ok([sources.get_or_load(rows, &key, || self.load(key)).await?, tagged])
         });
-        for (key, revision) in [key, tag].into_iter().zip(view.await?) {
+        self.record_read([key, tag].into_iter().zip(view.await?), began);
+        Ok(())
+    }
+
+    fn record_read(&self, revisions: impl IntoIterator<Item = (u64, u64)>, began: Duration) {
+        count(Tally::Reads);
+        for (key, revision) in revisions {
             self.journal.read(key, revision, began);
         }
-        Ok(())
     }
 
     /// Reads the row, and is then sometimes slow to hand it over.

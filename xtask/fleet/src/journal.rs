@@ -23,6 +23,8 @@ pub(crate) fn period() -> u64 {
 #[derive(Clone, Copy)]
 pub enum Tally {
     Writes,
+    /// Calls that have read, whether one key or many.
+    Reads,
     Hits,
     LocalHits,
     Loads,

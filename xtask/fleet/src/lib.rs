@@ -113,9 +113,11 @@ pub enum Workload {
 }
 
 impl Workload {
-    /// How many keys it can have in Redis: its rows, views and tags, and a board for each kind.
+    /// How many keys it can have in Redis: its rows, views and tags, a board for each kind, and a
+    /// cursor for each kind that follows.
     pub fn most_redis_keys(self) -> u64 {
-        2 * self.keys() + TAGGED_ROWS + 3
+        let cursors = if self == Self::Followed { 2 } else { 0 };
+        2 * self.keys() + TAGGED_ROWS + 3 + cursors
     }
 
     fn keys(self) -> u64 {

@@ -77,6 +77,7 @@ impl Views {
         } else {
             self.views.get_or_load(&key, read_directly).await
         };
+        count(Tally::Reads);
         assert!(view.iter().map(|row| row.key).eq([tag, key, next[0]]), "the view of another key");
         view.iter().for_each(|row| ledger.journal.read(row.key, row.revision, began));
     }

@@ -169,6 +169,7 @@ impl Worker {
                 }
             }
         };
+        count(Tally::Reads);
         self.record_read(key, &row, began);
     }
 
@@ -180,6 +181,7 @@ impl Worker {
             Ok::<_, Infallible>(names.into_iter().zip(self.ledger.load(&keys).await))
         };
         let Ok(rows) = cache.get_or_load_many(&names(&keys), load).await;
+        count(Tally::Reads);
         for key in keys {
             self.record_read(key, &rows[&key.to_string()], began);
         }

@@ -38,7 +38,7 @@ fn exchange_samples(writer: Build, reader: Build) -> Result<()> {
 
 fn run_mixed_fleets(plan: &Plan) -> Result<()> {
     let mut table =
-        Table::new(&["Topology", "Writer", "Readers", "Operations", "Derived hits", "Stale reads"]);
+        Table::new(&["Topology", "Writer", "Readers", "Calls", "Derived hits", "Stale reads"]);
     for topology in [Topology::Store, Topology::Near] {
         for (writer, reader) in directions() {
             let server = Server::start();
@@ -51,7 +51,7 @@ fn run_mixed_fleets(plan: &Plan) -> Result<()> {
                 topology.name().to_owned(),
                 writer.to_string(),
                 reader.to_string(),
-                count(totals.operations()),
+                count(totals.calls()),
                 count(totals.of(Tally::DerivedHits)),
                 count(totals.stale_reads),
             ]);

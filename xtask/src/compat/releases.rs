@@ -45,4 +45,9 @@ pub(super) const OUTDATED_TESTS: &[OutdatedTest] = &[
         releases: &["7c5d4bb"],
         reason: "a hit that the process has seen before now takes one",
     },
+    OutdatedTest {
+        name: "a_live_resharding_mixes_up_no_replies",
+        releases: &["d32e035", "7c5d4bb"],
+        reason: "it fails whenever its random namespace puts a key in the slot that it moves; today's has a fixed one",
+    },
 ];

@@ -28,7 +28,7 @@ pub(super) fn run(plan: &Plan) -> Result<String> {
         let mut totals = fleet.finish()?;
         table.row(&[
             topology.name().to_owned(),
-            count((totals.operations() as f64 / seconds / 100.0).round() as u64 * 100),
+            count((totals.calls() as f64 / seconds / 100.0).round() as u64 * 100),
             time(quantile(&mut totals.latencies, 0.5)),
             time(quantile(&mut totals.latencies, 0.99)),
             format!("{:.0}", 1e3 * totals.of(Tally::Loads) as f64 / totals.latencies.len() as f64),

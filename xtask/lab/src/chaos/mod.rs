@@ -1,5 +1,6 @@
 //! The proof: a fleet works through each fault, and a checker counts its stale reads.
 
+mod counts;
 mod database;
 mod deposed;
 mod faults;
@@ -7,17 +8,19 @@ mod following;
 mod overlap;
 mod scenarios;
 mod soak;
+mod stage;
 
 use std::time::Duration;
 
 use anyhow::{Result, ensure};
 
+use self::counts::Counts;
 use self::scenarios::{Scenario, Trial};
 use crate::report::{Table, count, hardware, publish};
 use crate::{Depth, Plan};
 use fleet::{Tally, Topology, Totals};
 
-const FULL_RUN_OPERATIONS: u64 = 10_000_000;
+const FULL_RUN_KEYS: u64 = 10_000_000;
 /// A cache that hardly ever hits is never stale, and proves nothing. Misses are fast during an
 /// outage, so they can far outnumber the hits around it.
 const LEAST_HIT_RATE: f64 = 0.05;
@@ -38,17 +41,17 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
         "Topology",
         "Client",
         "Fault",
-        "Operations",
+        "Calls",
+        "Keys read",
         "Hit rate",
         "Local hits",
         "Errors",
         "Stale reads",
     ]);
     let mut rows = 0;
-    let mut operations = 0;
-    let mut stale_reads = 0;
+    let mut sum = Counts::default();
     let mut failures = Vec::new();
-    let mut summaries = Vec::<Summary>::new();
+    let mut summaries = Vec::<(String, Counts)>::new();
     let mut blameless_audits = 0;
     for scenario in scenarios::all(plan.depth) {
         let Scenario { topology, client, trial, .. } = scenario;
@@ -60,7 +63,8 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
         let (totals, fired) = scenario.run(plan.seed, warm_up, length)?;
         rows += 1;
         let figures = [
-            count(totals.operations()),
+            count(totals.calls()),
+            count(totals.keys_read),
             format!("{:.0}%", 100.0 * totals.hit_rate()),
             if topology == Topology::Near {
                 format!("{:.0}%", 100.0 * local_share(&totals))
@@ -80,24 +84,22 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
             .or((fired == 0).then_some("the fault never fired"))
             .or((!has_required).then_some(if_none));
         failures.extend(why.map(|why| format!("{}: {why}", names.join(", "))));
+        let heading =
+            if topology.is_control() { format!("Control, no fault: {fleet}") } else { fleet };
         match summaries.last_mut() {
-            Some(summary) if summary.fleet == fleet => summary.add(&totals),
-            _ => summaries.push(Summary::of(fleet, topology, &totals)),
+            Some((last, counts)) if *last == heading => counts.add(&totals),
+            _ => summaries.push((heading, Counts::of(&totals))),
         }
         if !topology.is_control() {
             if totals.of(Tally::LateInvalidations) == 0 {
                 blameless_audits += totals.of(Tally::AuditedHits);
             }
-            operations += totals.operations();
-            stale_reads += totals.stale_reads;
+            sum.add(&totals);
         }
     }
 
     let verdict = format!(
-        "cascache: **{} stale reads in {} operations.** In the runs with no late invalidation, the \
-         audit compared {} hits.",
-        count(stale_reads),
-        count(operations),
+        "cascache: **{sum}.** In the runs with no late invalidation, the audit compared {} hits.",
         count(blameless_audits)
     );
     println!("\n{verdict}");
@@ -106,9 +108,9 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
         let deposed = deposed::measure()?;
         if plan.is_complete() {
             ensure!(
-                operations >= FULL_RUN_OPERATIONS,
-                "a full run needs {} operations",
-                count(FULL_RUN_OPERATIONS)
+                sum.keys_read >= FULL_RUN_KEYS,
+                "a full run must read {} keys",
+                count(FULL_RUN_KEYS)
             );
             publish(
                 "chaos.md",
@@ -118,7 +120,7 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
             publish(
                 "guarantees.md",
                 "chaos",
-                &format!("{verdict}\n\n{}", Summary::table(&summaries)),
+                &format!("{verdict}\n\n{}", counts::table(&summaries)),
             )?;
             publish("guarantees.md", "deposed", &deposed)?;
         }
@@ -126,48 +128,6 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
         ensure!(rows > 0, "no row matches --only");
     }
     Ok(())
-}
-
-/// All the rows of one kind of fleet.
-struct Summary {
-    fleet: String,
-    is_control: bool,
-    runs: u64,
-    operations: u64,
-    stale_reads: u64,
-}
-
-impl Summary {
-    fn of(fleet: String, topology: Topology, totals: &Totals) -> Self {
-        let mut summary = Self {
-            fleet,
-            is_control: topology.is_control(),
-            runs: 0,
-            operations: 0,
-            stale_reads: 0,
-        };
-        summary.add(totals);
-        summary
-    }
-
-    fn add(&mut self, totals: &Totals) {
-        self.runs += 1;
-        self.operations += totals.operations();
-        self.stale_reads += totals.stale_reads;
-    }
-
-    fn table(summaries: &[Self]) -> String {
-        let mut table = Table::new(&["Topology", "Runs", "Operations", "Stale reads"]);
-        for it in summaries {
-            let name = if it.is_control {
-                format!("Control, no fault: {}", it.fleet)
-            } else {
-                it.fleet.clone()
-            };
-            table.row(&[name, count(it.runs), count(it.operations), count(it.stale_reads)]);
-        }
-        table.into_markdown()
-    }
 }
 
 fn local_share(totals: &Totals) -> f64 {

@@ -4,8 +4,9 @@
 //! returns from a node that has lost writes.
 
 use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
-use std::thread::sleep;
+use std::thread::{Scope, sleep};
 use std::time::{Duration, Instant};
 
 use cascache_testkit::servers::{Cluster, Proxy, Sentinel, Server, Traffic};
@@ -36,17 +37,26 @@ impl Schedule {
         result
     }
 
-    pub(super) fn run_lane(
-        &self,
+    /// Strikes with `fault` after each quiet time, until the schedule is over. A panic ends it.
+    pub(super) fn spawn_lane<'a>(
+        &'a self,
+        scope: &'a Scope<'a, '_>,
         mut random: Rng,
         quiet_millis: Range<u64>,
-        mut fault: impl FnMut(&mut Rng),
+        mut fault: impl FnMut(&mut Rng) + Send + 'a,
     ) {
-        pause(&mut random, quiet_millis.clone());
-        while !self.is_over.load(SeqCst) {
-            self.strike(|| fault(&mut random));
+        let lane = move || {
             pause(&mut random, quiet_millis.clone());
-        }
+            while !self.is_over.load(SeqCst) {
+                self.strike(|| fault(&mut random));
+                pause(&mut random, quiet_millis.clone());
+            }
+        };
+        scope.spawn(|| {
+            let ended = catch_unwind(AssertUnwindSafe(lane));
+            self.is_over.store(true, SeqCst);
+            ended.unwrap_or_else(|panic| resume_unwind(panic))
+        });
     }
 }
 
