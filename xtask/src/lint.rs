@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result, ensure};
 
-use crate::shell::{Run, cargo, in_example, in_path, published_crates, text};
+use crate::shell::{Run, SQLX_PACKAGES, cargo, cargo_in, in_path, published_crates, text};
 
 /// Builds, and crates that they must do without.
 const LEAN_BUILDS: [(&str, &[&str]); 5] = [
@@ -20,8 +20,10 @@ const FEATURE_SETS: [&str; 4] =
 pub(crate) fn run() -> Result<()> {
     cargo("fmt --all --check").run()?;
     cargo("clippy --workspace --all-features --all-targets -- --deny warnings").run()?;
-    in_example("fmt --check").run()?;
-    in_example("clippy --all-targets -- --deny warnings").run()?;
+    for folder in SQLX_PACKAGES {
+        cargo_in(folder, "fmt --check").run()?;
+        cargo_in(folder, "clippy --all-targets -- --deny warnings").run()?;
+    }
     crate::imports::check()?;
     crate::api::check()?;
     check_dependencies()?;

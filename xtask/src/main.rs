@@ -15,7 +15,7 @@ use std::process::Command;
 
 use anyhow::{Result, bail};
 
-use crate::shell::{Run, cargo, in_example, root};
+use crate::shell::{Run, SQLX_PACKAGES, cargo, cargo_in, root};
 
 const USAGE: &str = "\
 usage: cargo xtask <task>
@@ -36,7 +36,7 @@ usage: cargo xtask <task>
                             the same under many faults at once; 60 minutes or more rewrite the docs
   bench [--quick] [--only TEXT]
                             measure beside the peers; a full run rewrites docs/performance.md
-  example                   test examples/permissions
+  example                   test examples/permissions, and the pages of the manual that use sqlx
   model [NAME]              check the models in models/ (needs spin and a C compiler)
   fuzz [SECONDS]            fuzz each decoder (needs nightly Rust and cargo-fuzz)
   package                   package the crates and use them and the tool from outside the checkout";
@@ -95,10 +95,12 @@ fn test_following(selection: &str, postgres: &Path) -> Result<()> {
 }
 
 fn example() -> Result<()> {
-    in_example("test")
-        .env(server::VARIABLE, server::any()?)
-        .env(server::POSTGRES_VARIABLE, server::any_postgres()?)
-        .run()
+    SQLX_PACKAGES.into_iter().try_for_each(|folder| {
+        cargo_in(folder, "test")
+            .env(server::VARIABLE, server::any()?)
+            .env(server::POSTGRES_VARIABLE, server::any_postgres()?)
+            .run()
+    })
 }
 
 /// Builds the command-line tool, and returns the program.

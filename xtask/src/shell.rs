@@ -9,6 +9,8 @@ use serde_json::Value;
 
 /// The example that has a workspace of its own.
 pub(crate) const EXAMPLE: &str = "examples/permissions";
+/// The packages that need sqlx. It cannot share a lockfile with our rusqlite, so each stands apart.
+pub(crate) const SQLX_PACKAGES: [&str; 2] = [EXAMPLE, "xtask/manual"];
 
 pub(crate) fn root() -> &'static Path {
     Path::new(env!("CARGO_MANIFEST_DIR")).parent().expect("xtask is inside the workspace")
@@ -29,10 +31,10 @@ pub(crate) fn cargo(args: &str) -> Command {
     command
 }
 
-/// The same in [`EXAMPLE`].
-pub(crate) fn in_example(args: &str) -> Command {
+/// The same in a `folder` that has a workspace of its own.
+pub(crate) fn cargo_in(folder: &str, args: &str) -> Command {
     let mut command = cargo(args);
-    command.current_dir(root().join(EXAMPLE)).env("CARGO_TARGET_DIR", root().join("target"));
+    command.current_dir(root().join(folder)).env("CARGO_TARGET_DIR", root().join("target"));
     command
 }
 

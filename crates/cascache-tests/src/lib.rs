@@ -1,5 +1,5 @@
-//! Has the Rust in the README and the manual compiled, and run, as doctests. `build.rs` does the
-//! same for the getting-started page, whose blocks build on each other.
+//! Has the Rust in the manual compiled, and run, as doctests. The pages that use sqlx
+//! are tested in `xtask/manual`.
 
 macro_rules! pages {
     ($($name:ident: $path:literal,)*) => {
@@ -10,7 +10,6 @@ macro_rules! pages {
 }
 
 pages! {
-    readme: "README.md",
     architecture: "docs/architecture.md",
     batches_and_guards: "docs/batches-and-guards.md",
     derived: "docs/derived.md",

@@ -10,6 +10,8 @@ use crate::shell::{Run, root};
 
 /// Its blocks build on each other, so they are no doctests. The release's suite runs them.
 const TUTORIAL: &str = "docs/getting-started.md";
+/// Marks the pages that need a dependency which no crate has.
+const SQLX: &str = "use sqlx::";
 
 pub(super) struct Release {
     pub(super) commit: &'static str,
@@ -48,7 +50,7 @@ impl Release {
         for path in git(&["ls-tree", "-r", "--name-only", self.commit]).read()?.lines() {
             let source = fs::read_to_string(self.folder().join(path))?;
             let markdown = match path.rsplit_once('.') {
-                Some((_, "md")) if path != TUTORIAL => source,
+                Some((_, "md")) if path != TUTORIAL && !source.contains(SQLX) => source,
                 Some((_, "rs")) if path.starts_with("crates/") => doc_comments(&source),
                 _ => continue,
             };

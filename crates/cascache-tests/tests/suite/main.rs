@@ -3,7 +3,6 @@
 mod app;
 mod cases;
 mod codecs;
-mod getting_started;
 mod local;
 mod postgres;
 mod redis;

@@ -1,0 +1,20 @@
+use cascache_testkit::servers::Postgres;
+
+use crate::program::{Program, eventually};
+
+#[test]
+fn a_price_that_is_changed_by_hand_is_seen() {
+    let database = Postgres::start();
+    database.run("CREATE TABLE prices (item text PRIMARY KEY, cents int NOT NULL)");
+    let settings = [("DATABASE_URL", &*database.url())];
+    let mut program = Program::start(env!("CARGO_BIN_EXE_readme"), &settings);
+    let mut price = || {
+        program.type_line("tea");
+        program.next_line()
+    };
+    assert_eq!(price(), "None");
+    database.run("INSERT INTO prices VALUES ('tea', 300)");
+    eventually(|| price() == "Some(300)");
+    database.run("UPDATE prices SET cents = 350");
+    eventually(|| price() == "Some(350)");
+}
