@@ -12,16 +12,27 @@ use crate::server;
 use crate::shell::{Run, cargo, published_crates, root, text};
 
 const PROGRAM: &str = r#"
-use cascache::{Cache, Error, MemoryStore, Redis};
+use cascache::{Cache, Error, MemoryStore, Postgres, Redis};
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> Result<(), Error> {
-    let cache = Cache::builder("price").build(MemoryStore::new(10))?;
-    cache.get_or_load("tea", || async { Ok::<_, Error>(3) }).await?;
+    let database = cascache_testkit::servers::Postgres::start();
+    database.run("CREATE TABLE prices AS SELECT 'tea' AS item, 3 AS cents");
+    let postgres = Postgres::connect(&database.url()).await?;
+    let cache = Cache::builder("price")
+        .follows(postgres.table("prices").key(["item"]))
+        .build(MemoryStore::new(10))?;
+    postgres.install().await?;
+    postgres.sync().await?;
+
+    let load = async || Ok::<_, Error>(database.run("SELECT cents FROM prices"));
+    cache.get_or_load("tea", load).await?;
     let before = cache.get("tea").await?;
-    cache.invalidate("tea").await?;
+    database.run("UPDATE prices SET cents = 4");
+    postgres.sync().await?;
+    let after = cache.get_or_load("tea", load).await?;
     let bad_url = Redis::connect("nonsense").await.unwrap_err().kind();
-    print!("{before:?} {:?} {bad_url:?}", cache.get("tea").await?);
+    print!("{before:?} {after} {bad_url:?}");
     Ok(())
 }
 "#;
@@ -88,14 +99,18 @@ fn install_tool(folder: &Path, patches: &str) -> Result<()> {
 fn use_from(project: &Path, source: &str, patches: &str) -> Result<()> {
     let manifest = format!(
         "[package]\nname = \"user\"\nedition = \"2024\"\n\n[dependencies]\n\
-         cascache = {{ {source}, features = [\"redis\", \"state\", \"tracing\"] }}\n\
+         cascache = {{ {source}, features = [\"postgres\", \"redis\", \"state\", \"tracing\"] }}\n\
+         cascache-testkit = {{ {source}, features = [\"servers\"] }}\n\
          tokio = {{ version = \"1\", features = [\"macros\", \"rt\"] }}\n\n[patch.crates-io]\n{patches}"
     );
     fs::create_dir_all(project.join("src"))?;
     fs::write(project.join("Cargo.toml"), manifest)?;
     fs::write(project.join("src/main.rs"), PROGRAM)?;
-    let printed = cargo("run --quiet --target-dir ../target").current_dir(project).read()?;
-    ensure!(printed == "Some(3) None Config", "the program printed `{printed}`");
-    println!("A program runs on cascache with {source}.");
+    let printed = cargo("run --quiet --target-dir ../target")
+        .current_dir(project)
+        .env(server::POSTGRES_VARIABLE, server::any_postgres()?)
+        .read()?;
+    ensure!(printed == r#"Some("3") 4 Config"#, "the program printed `{printed}`");
+    println!("A program follows PostgreSQL on cascache with {source}.");
     Ok(())
 }
