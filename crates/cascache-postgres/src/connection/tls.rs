@@ -83,6 +83,8 @@ impl CertificateCheck {
             (_, SslMode::Disable) | (None, SslMode::Prefer | SslMode::Require) => {}
             (None, SslMode::VerifyCa | SslMode::VerifyFull) => {
                 roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+                // Anyone can get a certificate from a public authority, for a name of their own.
+                mode = SslMode::VerifyFull;
             }
             (Some(path), _) => {
                 named = certificates("sslrootcert", path)?;
@@ -144,5 +146,18 @@ impl ServerCertVerifier for CertificateCheck {
 
     fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
         self.algorithms.supported_schemes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    #[allow(deprecated, reason = "as for `connector`")]
+    fn the_roots_of_the_system_are_never_trusted_without_the_name() {
+        let options = TlsOptions { mode: SslMode::VerifyCa, ..TlsOptions::default() };
+        let algorithms = crypto::ring::default_provider().signature_verification_algorithms;
+        assert_eq!(CertificateCheck::new(&options, algorithms).unwrap().mode, SslMode::VerifyFull);
     }
 }
