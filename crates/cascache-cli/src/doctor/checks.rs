@@ -97,9 +97,11 @@ pub(super) fn eviction(facts: &Facts) -> Finding {
             "raise `maxmemory`, or shorten TTLs",
         ),
         (Some("noeviction"), ..) => fine("noeviction"),
-        (Some(policy), ..) => {
-            fine(format!("{policy}: safe for caches, though it can drop holds and state"))
-        }
+        (Some(policy), ..) => fine(format!(
+            "{policy}: safe for caches, though it can drop holds and state. It can also drop a tag \
+             that near nodes use all the time, since their hits never reach Redis; all that \
+             depends on the tag then reloads"
+        )),
     }
 }
 

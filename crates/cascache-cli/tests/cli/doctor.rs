@@ -71,6 +71,14 @@ fn each_fault_is_named_with_its_cure() {
 }
 
 #[test]
+fn an_evicting_policy_passes_with_a_word_on_tags() {
+    let server = Server::with_config("maxmemory 1gb\nmaxmemory-policy allkeys-lru");
+    assert_eq!(complaints(&server.url(), &[]), (0, vec![]));
+    let out = cascache(&server.url(), &["doctor"]).out;
+    assert!(out.contains("a tag that near nodes use"), "{out}");
+}
+
+#[test]
 fn the_acl_of_the_manual_passes() {
     let manual = include_str!("../../../../docs/production.md");
     let rules = manual.split_once("ACL SETUSER cascache ").unwrap().1.split_once("```").unwrap().0;

@@ -9,6 +9,7 @@ mod faults;
 mod fleets;
 mod hosted;
 mod large_values;
+mod limits;
 mod log;
 mod near;
 mod near_sources;
