@@ -36,6 +36,12 @@ pub fn address(postgres: &Postgres) -> &str {
     postgres.database.connection.address()
 }
 
+/// Whether there is anything to [`examine`].
+pub async fn is_installed(postgres: &Postgres) -> Result<bool, Error> {
+    let schema = "SELECT pg_catalog.to_regnamespace('cascache')::text AS schema";
+    Ok(postgres.database.connection.query_one(schema).await?.text("schema").is_some())
+}
+
 /// Changes nothing.
 pub async fn examine(postgres: &Postgres) -> Result<Installation, Error> {
     let connection = &postgres.database.connection;

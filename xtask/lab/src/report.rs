@@ -20,10 +20,13 @@ impl Table {
     }
 
     pub(crate) fn row(&mut self, cells: &[impl AsRef<str>]) {
-        let line =
-            format!("| {} |\n", cells.iter().map(AsRef::as_ref).collect::<Vec<_>>().join(" | "));
-        print!("{line}");
-        self.markdown += &line;
+        self.print_row(cells);
+        self.markdown += &line(cells);
+    }
+
+    /// A row that is no part of the table in the docs.
+    pub(crate) fn print_row(&self, cells: &[impl AsRef<str>]) {
+        print!("{}", line(cells));
     }
 
     /// Prints how the last row stands to a goal. That is no part of the table.
@@ -34,6 +37,10 @@ impl Table {
     pub(crate) fn into_markdown(self) -> String {
         self.markdown
     }
+}
+
+fn line(cells: &[impl AsRef<str>]) -> String {
+    format!("| {} |\n", cells.iter().map(AsRef::as_ref).collect::<Vec<_>>().join(" | "))
 }
 
 fn doc(file: &str) -> PathBuf {

@@ -49,8 +49,10 @@ async fn doctor_checks_triggers_drainers_and_the_log_and_uninstall_removes_them(
     server.run("DROP TABLE items");
     assert_prints(doctor(), 1, "has been dropped");
 
-    assert_prints(on_database(&server.url(), &["uninstall", "typo"]), 0, "removed 0 triggers");
-    assert_prints(on_database(&server.url(), &["uninstall", "item"]), 0, "removed 1 triggers");
+    let uninstall = |namespace| on_database(&server.url(), &["uninstall", namespace]);
+    assert_prints(uninstall("items"), 0, "these have triggers: `item`");
+    assert_prints(uninstall("item"), 0, "removed 1 trigger of");
+    assert_prints(uninstall("item"), 0, "nothing to remove");
     assert_prints(doctor(), 2, "not installed");
     server.stop();
     let down = on_database(&server.url().replace("app@", "app:hunter2@"), &["doctor"]);

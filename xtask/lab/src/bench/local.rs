@@ -11,7 +11,7 @@ use cascache::{Cache, Codec, MemoryStore, Redis};
 use cascache_testkit::servers::Server;
 
 use super::fixture::{KEYS, User, Value, fill, hits, key, keys, read, value, warm};
-use super::measure::{Comparisons, leak, timed, work};
+use super::measure::{Audience, Comparisons, leak, timed, work};
 use fleet::skewed;
 
 const TTL: Duration = Duration::from_secs(600);
@@ -29,12 +29,14 @@ pub(super) async fn memory_store(bench: &mut Comparisons<'_>) -> Result<()> {
     timed(1, KEYS, move |index| moka_read(key(index))).await;
 
     let count = bench.scaled(400_000);
-    for (threads, name) in [(1, "`MemoryStore` hit, 1 thread"), (2, "`MemoryStore` hit, 2 threads")]
-    {
+    for (threads, name, audience) in [
+        (1, "`MemoryStore` hit", Audience::Users),
+        (2, "`MemoryStore` hit, 2 threads", Audience::Maintainers),
+    ] {
         let theirs = async || timed(threads, count, move |index| moka.get(key(index))).await;
         bench
             .compare(
-                work(name, "moka").within(0.5),
+                work(name, "moka").within(0.5).for_audience(audience),
                 async || hits(ours, threads, count).await,
                 theirs,
             )
@@ -66,6 +68,7 @@ pub(super) async fn memory_store(bench: &mut Comparisons<'_>) -> Result<()> {
         moka_read(picks[index]).await
     };
     let mix = work("`MemoryStore`, 10% invalidate and reload", "moka").within(0.5);
+    let mix = mix.for_audience(Audience::Maintainers);
     bench
         .compare(
             mix,

@@ -106,15 +106,33 @@ pub(super) struct Work {
     pub(super) against: String,
     pub(super) limit: Option<f64>,
     unit: fn(f64) -> String,
+    audience: Audience,
+}
+
+/// Who a row is for. Only those for users go into the docs.
+#[derive(Clone, Copy)]
+pub(super) enum Audience {
+    Users,
+    Maintainers,
 }
 
 pub(super) fn work(name: impl Into<String>, against: impl Into<String>) -> Work {
-    Work { name: name.into(), against: against.into(), limit: None, unit: time }
+    Work {
+        name: name.into(),
+        against: against.into(),
+        limit: None,
+        unit: time,
+        audience: Audience::Users,
+    }
 }
 
 impl Work {
     pub(super) fn within(self, limit: f64) -> Self {
         Self { limit: Some(limit), ..self }
+    }
+
+    pub(super) fn for_audience(self, audience: Audience) -> Self {
+        Self { audience, ..self }
     }
 
     pub(super) fn in_bytes(self) -> Self {
@@ -160,14 +178,18 @@ impl<'a> Comparisons<'a> {
         }
         let (mut our_times, mut their_times) = in_pairs(self.plan, ours, theirs).await;
         let (ratio, [median, spread]) = ratio_cells(&our_times, &their_times);
-        self.table.row(&[
+        let cells = [
             work.name.clone(),
             work.against.clone(),
             (work.unit)(quantile(&mut our_times, 0.5)),
             (work.unit)(quantile(&mut their_times, 0.5)),
             median,
             spread,
-        ]);
+        ];
+        match work.audience {
+            Audience::Users => self.table.row(&cells),
+            Audience::Maintainers => self.table.print_row(&cells),
+        }
         if let Some(limit) = work.limit {
             self.table.goal(&format!("at most {limit}"), ratio <= limit);
         }

@@ -119,7 +119,7 @@ async fn measure(server: &Server, sides: &[Side], one_write_in: u32) -> [f64; 3]
     [rate, used.client / operations, used.server / operations]
 }
 
-pub(super) async fn throughput(plan: &Plan) -> Result<String> {
+pub(super) async fn throughput(plan: &Plan) -> Result<()> {
     let mut table = Table::new(&[
         "Work",
         "Operations a second (plain)",
@@ -169,7 +169,7 @@ pub(super) async fn throughput(plan: &Plan) -> Result<String> {
             }
         }
     }
-    Ok(table.into_markdown())
+    Ok(())
 }
 
 pub(super) async fn over_a_slow_link(bench: &mut Comparisons<'_>) -> Result<()> {

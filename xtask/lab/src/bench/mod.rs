@@ -31,7 +31,6 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
         remote::near(&mut costs).await?;
         derived::with_sources(&mut costs).await?;
         sections.push(("costs", costs.into_markdown()));
-        sections.push(("mix", mix::throughput(plan).await?));
         sections.push(("shapes", shapes::measure(plan).await?));
 
         let mut following = Comparisons::new(plan);
@@ -42,6 +41,7 @@ pub(crate) fn run(plan: &Plan) -> Result<()> {
         }
 
         // These are only printed.
+        mix::throughput(plan).await?;
         let mut others = Comparisons::new(plan);
         local::state(&mut others).await?;
         local::codecs(&mut others).await?;

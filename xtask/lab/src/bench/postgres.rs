@@ -177,7 +177,8 @@ async fn a_million_rows(bench: &mut Comparisons<'_>) -> Result<()> {
 /// The lag under steady writes, and what a large fleet costs.
 pub(super) async fn lag_and_fleets(plan: &Plan) -> Result<String> {
     let length = Duration::from_secs(if plan.depth == Depth::Quick { 8 } else { 20 });
-    let mut table = Table::new(&["Following PostgreSQL", "Result"]);
+    let mut table =
+        Table::new(&["At 1,000 writes a second", "From commit to miss: median (p99)", "`sync`"]);
     let server = Server::start();
     let redis = Redis::connect(&server.url()).await?;
     let lags = [
@@ -185,17 +186,20 @@ pub(super) async fn lag_and_fleets(plan: &Plan) -> Result<String> {
         ("`store`", lags(redis.store(Json), length).await?),
         ("`near`", lags(redis.near(Json, 10), length).await?),
     ];
-    for (store, [to_miss, syncs]) in lags {
-        for (what, mut nanos) in [("From commit to miss", to_miss), ("`sync`", syncs)] {
+    for (store, columns) in lags {
+        let [to_miss, syncs] = columns.map(|mut nanos| {
             let [median, worst] = [0.5, 0.99].map(|share| time(quantile(&mut nanos, share)));
-            let name = format!("{what} on {store}, at 1,000 writes a second");
-            table.row(&[name, format!("median {median}, p99 {worst}")]);
-        }
+            format!("{median} ({worst})")
+        });
+        table.row(&[store, &to_miss, &syncs]);
     }
     let [idle, per_row] = fleet(length).await?;
-    table.row(&["100 idle instances on one `store`", &format!("{idle:.3} of a database core")]);
-    table.row(&["The same at 1,000 writes a second", &format!("{per_row:.2} invalidations a row")]);
-    Ok(table.into_markdown())
+    let of_fleet = format!(
+        "100 instances on one `store` take {idle:.3} of a database core while idle. At 1,000 writes a \
+         second they make {per_row:.2} invalidations for each row."
+    );
+    println!("{of_fleet}");
+    Ok(format!("{}\n{of_fleet}", table.into_markdown()))
 }
 
 fn steady_writes(database: &Database, length: Duration) -> Result<Child> {

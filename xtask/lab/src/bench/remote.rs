@@ -12,7 +12,7 @@ use cascache_testkit::servers::{Cluster, Server};
 use futures_util::future::join_all;
 
 use super::fixture::{KEYS, Plain, Value, fill, hits, key, keys, read, value, warm};
-use super::measure::{Comparisons, leak, timed, work};
+use super::measure::{Audience, Comparisons, leak, timed, work};
 use crate::report::quantile;
 use fleet::Client;
 
@@ -23,10 +23,14 @@ pub(super) async fn against_fred(bench: &mut Comparisons<'_>) -> Result<()> {
     let cache = warm(redis.store(Json)).await?;
     let count = bench.scaled(3_000);
 
-    for (tasks, times, limit) in [(1, 1, 1.2), (32, 8, 1.2), (256, 16, 0.7)] {
+    for (tasks, times, limit, audience) in [
+        (1, 1, 1.2, Audience::Users),
+        (32, 8, 1.2, Audience::Users),
+        (256, 16, 0.7, Audience::Maintainers),
+    ] {
         let name = format!("Redis hit, {tasks} task{}", if tasks == 1 { "" } else { "s" });
         let count = times * count;
-        let work = work(name, "fred GET").within(limit);
+        let work = work(name, "fred GET").within(limit).for_audience(audience);
         bench
             .compare(
                 work,
@@ -130,8 +134,9 @@ pub(super) async fn near(bench: &mut Comparisons<'_>) -> Result<()> {
             plain.hits(1, count).await
         })
         .await;
+    let against_local = work("Near hit", "`MemoryStore`").within(2.0);
     bench
-        .compare(work("Near hit", "`MemoryStore`").within(2.0), near_hits, async || {
+        .compare(against_local.for_audience(Audience::Maintainers), near_hits, async || {
             hits(memory, 1, 200 * count).await
         })
         .await;
